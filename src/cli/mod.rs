@@ -1,0 +1,7 @@
+//! Arguments and output.
+
+use std::process::ExitCode;
+
+pub fn main() -> ExitCode {
+    ExitCode::FAILURE
+}

@@ -1,0 +1,5 @@
+//! replicate
+
+pub mod capture;
+pub mod reconcile;
+pub mod ship;

@@ -1,0 +1,11 @@
+//! Tests of the real binary against real servers. One crate, so that it links once.
+
+#![allow(dead_code, unused_imports)]
+
+mod capture;
+mod client;
+mod ops;
+mod reconcile;
+mod ship;
+mod support;
+mod topology;
