@@ -1,0 +1,208 @@
+//! Commands, borrowed and owned.
+
+use std::fmt;
+use std::ops::Range;
+
+use super::{ProtocolError, RequestLimits, RequestScanner, encode, parse_int};
+
+/// Where an argument lies in its frame.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub start: usize,
+    pub end: usize,
+}
+
+/// One command. Argument 0 is its name.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub(super) frame: &'a [u8],
+    pub(super) spans: &'a [Span],
+}
+
+impl<'a> Request<'a> {
+    /// The command as an array of bulk strings, ready to send.
+    pub fn frame(self) -> &'a [u8] {
+        self.frame
+    }
+
+    /// The number of arguments, counting the name.
+    pub fn len(self) -> usize {
+        self.spans.len()
+    }
+
+    /// True for an empty line or array, which Redis skips without a reply.
+    pub fn is_empty(self) -> bool {
+        self.spans.is_empty()
+    }
+
+    #[inline]
+    pub fn get(self, index: usize) -> Option<&'a [u8]> {
+        self.spans
+            .get(index)
+            .map(|span| &self.frame[span.start..span.end])
+    }
+
+    /// The argument at `index`, or nothing if the command is shorter.
+    #[inline]
+    pub fn arg(self, index: usize) -> &'a [u8] {
+        self.get(index).unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn name(self) -> &'a [u8] {
+        self.arg(0)
+    }
+
+    /// Whether the argument at `index` is `word`, in any letter case.
+    pub fn is(self, index: usize, word: &str) -> bool {
+        self.arg(index).eq_ignore_ascii_case(word.as_bytes())
+    }
+
+    pub fn int(self, index: usize) -> Option<i64> {
+        parse_int(self.arg(index))
+    }
+
+    /// All arguments, starting with the name.
+    pub fn args(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone {
+        self.spans
+            .iter()
+            .map(move |span| &self.frame[span.start..span.end])
+    }
+}
+
+/// Shows only the name: arguments may be secrets.
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} ({} arguments)",
+            self.name().escape_ascii(),
+            self.len()
+        )
+    }
+}
+
+/// Commands laid end to end, as they go on the wire.
+#[derive(Clone, Default)]
+pub struct Requests {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+    ends: Vec<End>,
+}
+
+/// Where a command's bytes and spans end.
+#[derive(Clone, Copy, Default)]
+struct End {
+    byte: usize,
+    span: usize,
+}
+
+impl Requests {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A batch of one command.
+    pub fn of<A: AsRef<[u8]>>(args: &[A]) -> Self {
+        let mut requests = Self::new();
+        requests.push_args(args);
+        requests
+    }
+
+    /// Reads back whole commands that were stored as bytes.
+    pub fn parse(mut bytes: &[u8]) -> Result<Self, ProtocolError> {
+        let mut requests = Self::new();
+        let mut scanner = RequestScanner::new(RequestLimits::NONE);
+        while !bytes.is_empty() {
+            let (request, taken) = scanner.scan(bytes)?.ok_or(ProtocolError::Truncated)?;
+            requests.push(request);
+            bytes = &bytes[taken..];
+        }
+        Ok(requests)
+    }
+
+    #[inline]
+    pub fn push(&mut self, request: Request<'_>) {
+        self.bytes.extend_from_slice(request.frame);
+        self.spans.extend_from_slice(request.spans);
+        self.end_command();
+    }
+
+    pub fn push_args<A: AsRef<[u8]>>(&mut self, args: &[A]) {
+        let frame_start = self.bytes.len();
+        encode::array(&mut self.bytes, args.len());
+        for arg in args.iter().map(AsRef::as_ref) {
+            encode::bulk(&mut self.bytes, arg);
+            let end = self.bytes.len() - frame_start - 2;
+            self.spans.push(Span {
+                start: end - arg.len(),
+                end,
+            });
+        }
+        self.end_command();
+    }
+
+    /// Copies the commands at `range` of `other`.
+    pub fn extend_from(&mut self, other: &Requests, range: Range<usize>) {
+        range.for_each(|index| self.push(other.get(index)));
+    }
+
+    #[inline]
+    fn end_command(&mut self) {
+        self.ends.push(End {
+            byte: self.bytes.len(),
+            span: self.spans.len(),
+        });
+    }
+
+    #[inline]
+    fn start_of(&self, index: usize) -> End {
+        index
+            .checked_sub(1)
+            .map(|before| self.ends[before])
+            .unwrap_or_default()
+    }
+
+    /// The command at `index`, which must be below `len()`.
+    #[inline]
+    pub fn get(&self, index: usize) -> Request<'_> {
+        let (start, end) = (self.start_of(index), self.ends[index]);
+        Request {
+            frame: &self.bytes[start.byte..end.byte],
+            spans: &self.spans[start.span..end.span],
+        }
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Request<'_>> + ExactSizeIterator + Clone {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The bytes of memory held, in use or not.
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity() + (self.spans.capacity() + self.ends.capacity()) * size_of::<Span>()
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.spans.clear();
+        self.ends.clear();
+    }
+}
+
+impl fmt::Debug for Requests {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.iter()).finish()
+    }
+}
