@@ -1,1 +1,41 @@
-//! support
+//! What the tests stand on: real servers, the real binary, and a link that misbehaves on demand.
+//!
+//! Everything blocks (std threads and sockets), shares no code with the product, and stops when it
+//! is dropped. Helpers panic where a test could only fail anyway.
+//!
+//! | Variable | Chooses |
+//! |---|---|
+//! | `TWINSPAN_TEST_SERVER` | the server's binary (`redis-server`); a path to Valkey works |
+//! | `TWINSPAN_TEST_CAPTURE` | the capture of [`DualWrite`]: `proxy` (default) or `replication` |
+//! | `TWINSPAN_TEST_PATIENCE` | the seconds that a condition or a reply may take (60) |
+
+mod certificates;
+mod client;
+mod cluster;
+mod port;
+mod process;
+mod proxy;
+mod redis;
+mod relay;
+mod sentinel;
+mod setups;
+mod snapshot;
+mod tests;
+mod value;
+mod wait;
+mod yaml;
+
+pub use certificates::Certificates;
+pub use client::{Client, Command, encode};
+pub use cluster::Cluster;
+pub use port::Port;
+pub use process::{Process, Signal};
+pub use proxy::{Finished, Proxy, twinspan};
+pub use redis::{Redis, RedisBuilder};
+pub use relay::{Direction, Relay};
+pub use sentinel::SentinelGroup;
+pub use setups::{DualWrite, Split, capture};
+pub use snapshot::{Dataset, Snapshot, assert_converges};
+pub use value::Value;
+pub use wait::{eventually, eventually_eq, patience, wait_for};
+pub use yaml::merge_yaml;
