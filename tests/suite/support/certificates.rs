@@ -49,7 +49,12 @@ impl Certificates {
         let load = |path: &str| CertificateDer::from_pem_file(path).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(load(&self.ca)).unwrap();
-        let builder = ClientConfig::builder().with_root_certificates(roots);
+        #[allow(deprecated, reason = "the provider that the product is built with")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots);
         Arc::new(match identity {
             None => builder.with_no_client_auth(),
             Some(own) => {

@@ -154,7 +154,8 @@ impl Client {
     /// Sends all commands in one write, then reads as many replies.
     #[track_caller]
     pub fn pipeline<C: Command>(&mut self, commands: impl IntoIterator<Item = C>) -> Vec<Value> {
-        self.try_pipeline(commands).expect("a reply to each command")
+        self.try_pipeline(commands)
+            .expect("a reply to each command")
     }
 
     pub fn try_pipeline<C: Command>(
@@ -205,7 +206,10 @@ impl Client {
     /// Whether the connection stays open and silent for `period`.
     pub fn is_silent_for(&mut self, period: Duration) -> bool {
         self.set_timeout(period);
-        let silent = self.stream.fill_buf().is_err_and(|error| is_timeout(&error));
+        let silent = self
+            .stream
+            .fill_buf()
+            .is_err_and(|error| is_timeout(&error));
         self.set_timeout(patience());
         silent
     }

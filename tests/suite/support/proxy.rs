@@ -237,7 +237,8 @@ impl Proxy {
     pub fn metric(&self, name: &str, labels: &[(&str, &str)]) -> f64 {
         let value_of = |line: &str| {
             let (series, value) = line.rsplit_once(' ')?;
-            let has = |(label, value): &(&str, &str)| series.contains(&format!("{label}={value:?}"));
+            let has =
+                |(label, value): &(&str, &str)| series.contains(&format!("{label}={value:?}"));
             (series.split('{').next() == Some(name) && labels.iter().all(has))
                 .then(|| value.parse::<f64>().unwrap())
         };

@@ -259,7 +259,8 @@ fn deliver(
         thread::sleep(due.saturating_duration_since(Instant::now()));
         let mut state = shared.state.lock();
         shared.changed.wait_while(&mut state, |state| {
-            id >= state.closed_below && (state.flow[side] == Flow::Held || id < state.stranded_below)
+            id >= state.closed_below
+                && (state.flow[side] == Flow::Held || id < state.stranded_below)
         });
         let is_dropped = id < state.closed_below || state.flow[side] == Flow::Dropped;
         drop(state);

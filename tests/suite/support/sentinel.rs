@@ -59,10 +59,12 @@ impl SentinelGroup {
     /// master goes on taking writes, and then loses them, until Sentinel demotes it.
     pub fn failover(&self) -> &Redis {
         let old = self.master();
-        wait_for(|| match self.sentinel().run(["SENTINEL", "FAILOVER", Self::NAME]) {
-            reply if reply == "OK" => Ok(()),
-            reply => Err(format!("SENTINEL FAILOVER got {reply:?}")),
-        });
+        wait_for(
+            || match self.sentinel().run(["SENTINEL", "FAILOVER", Self::NAME]) {
+                reply if reply == "OK" => Ok(()),
+                reply => Err(format!("SENTINEL FAILOVER got {reply:?}")),
+            },
+        );
         self.wait_for_successor_of(old)
     }
 

@@ -40,14 +40,16 @@ impl Dataset for SentinelGroup {
 /// Waits until both hold the same keys, values, deadlines, stream groups and functions.
 #[track_caller]
 pub fn assert_converges(left: &impl Dataset, right: &impl Dataset) {
-    wait_for(|| match &left.snapshot().differences(&right.snapshot())[..] {
-        [] => Ok(()),
-        all => Err(format!(
-            "{} differences:\n{}",
-            all.len(),
-            all[..all.len().min(10)].join("\n")
-        )),
-    });
+    wait_for(
+        || match &left.snapshot().differences(&right.snapshot())[..] {
+            [] => Ok(()),
+            all => Err(format!(
+                "{} differences:\n{}",
+                all.len(),
+                all[..all.len().min(10)].join("\n")
+            )),
+        },
+    );
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -114,7 +116,8 @@ impl Snapshot {
         let kinds = client.pipeline(keys.iter().map(|key| [b"TYPE", *key]));
         let deadlines = client.pipeline(keys.iter().map(|key| [b"PEXPIRETIME", *key]));
         let contents = client.pipeline(keys.iter().zip(&kinds).map(|(key, kind)| read(key, kind)));
-        for (((key, kind), deadline), content) in keys.iter().zip(kinds).zip(deadlines).zip(contents)
+        for (((key, kind), deadline), content) in
+            keys.iter().zip(kinds).zip(deadlines).zip(contents)
         {
             if kind == "none" {
                 continue;
