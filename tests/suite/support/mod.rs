@@ -6,6 +6,7 @@
 //! | Variable | Chooses |
 //! |---|---|
 //! | `TWINSPAN_TEST_SERVER` | the server's binary (`redis-server`); a path to Valkey works |
+//! | `TWINSPAN_TEST_TLS_SERVER` | the same for servers with TLS, which not every build has |
 //! | `TWINSPAN_TEST_CAPTURE` | the capture of [`DualWrite`]: `proxy` (default) or `replication` |
 //! | `TWINSPAN_TEST_PATIENCE` | the seconds that a condition or a reply may take (60) |
 

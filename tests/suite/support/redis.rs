@@ -99,8 +99,12 @@ impl RedisBuilder {
     }
 
     fn spawn(&self, dir: &Path) -> Process {
+        let variable = match self.tls {
+            true => "TWINSPAN_TEST_TLS_SERVER",
+            false => "TWINSPAN_TEST_SERVER",
+        };
         let binary = (self.binary.clone())
-            .or_else(|| std::env::var_os("TWINSPAN_TEST_SERVER").map(PathBuf::from))
+            .or_else(|| std::env::var_os(variable).map(PathBuf::from))
             .unwrap_or_else(|| "redis-server".into());
         let mut command = std::process::Command::new(binary);
         command.current_dir(dir).arg(dir.join("redis.conf"));
