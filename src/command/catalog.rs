@@ -1,0 +1,112 @@
+//! The commands that a server knows.
+
+use foldhash::HashMap;
+
+use super::{Handling, Spec};
+use crate::resp::{Reply, Request};
+
+/// Longer names are looked up with an allocation.
+const SHORT_NAME: usize = 32;
+
+#[derive(Debug)]
+pub struct Catalog {
+    /// The first is the unknown command.
+    specs: Vec<Spec>,
+    by_name: HashMap<Box<[u8]>, Entry>,
+}
+
+#[derive(Debug, Default)]
+struct Entry {
+    spec: usize,
+    subcommands: Vec<(Box<str>, usize)>,
+}
+
+impl Catalog {
+    /// For the time before any server has answered: it knows only what the proxy handles itself.
+    pub fn empty() -> Self {
+        let mut catalog = Self {
+            specs: vec![Spec::unknown()],
+            by_name: HashMap::default(),
+        };
+        Handling::ALWAYS_KNOWN
+            .iter()
+            .for_each(|name| catalog.add(Spec::undescribed(name)));
+        catalog
+    }
+
+    /// Reads the reply to `COMMAND`. `None` if it describes no command.
+    pub fn from_reply(reply: Reply<'_>) -> Option<Self> {
+        let mut catalog = Self::empty();
+        let built_in = catalog.len();
+        for entry in reply.items() {
+            let subcommands = entry.item(9).into_iter().flat_map(Reply::items);
+            [entry]
+                .into_iter()
+                .chain(subcommands)
+                .filter_map(Spec::parse)
+                .for_each(|spec| catalog.add(spec));
+        }
+        (catalog.len() > built_in).then_some(catalog)
+    }
+
+    fn add(&mut self, mut spec: Spec) {
+        spec.index = self.specs.len();
+        let (name, subcommand) = spec.name.split_once('|').unwrap_or((&spec.name, ""));
+        let entry = self.by_name.entry(name.as_bytes().into()).or_default();
+        if subcommand.is_empty() {
+            entry.spec = spec.index;
+        } else {
+            entry
+                .subcommands
+                .retain(|(known, _)| **known != *subcommand);
+            entry.subcommands.push((subcommand.into(), spec.index));
+        }
+        self.specs.push(spec);
+    }
+
+    /// An unknown subcommand gets its container's spec.
+    #[inline]
+    pub fn lookup(&self, request: Request<'_>) -> &Spec {
+        let Some(entry) = self.entry(request.name()) else {
+            return &self.specs[0];
+        };
+        let subcommand = entry
+            .subcommands
+            .iter()
+            .find(|(name, _)| request.is(1, name));
+        &self.specs[subcommand.map_or(entry.spec, |&(_, index)| index)]
+    }
+
+    /// The spec of a command without subcommands, by its name in any letter case.
+    pub fn named(&self, name: &[u8]) -> &Spec {
+        &self.specs[self.entry(name).map_or(0, |entry| entry.spec)]
+    }
+
+    #[inline]
+    fn entry(&self, name: &[u8]) -> Option<&Entry> {
+        let mut buffer = [0; SHORT_NAME];
+        let Some(lower) = buffer.get_mut(..name.len()) else {
+            return self.by_name.get(name.to_ascii_lowercase().as_slice());
+        };
+        lower
+            .iter_mut()
+            .zip(name)
+            .for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
+        self.by_name.get(&*lower)
+    }
+
+    /// The spec whose [`Spec::index`] this is.
+    #[inline]
+    pub fn at(&self, index: usize) -> &Spec {
+        &self.specs[index]
+    }
+
+    /// All specs in the order of their indexes, the unknown command's included.
+    pub fn specs(&self) -> &[Spec] {
+        &self.specs
+    }
+
+    fn len(&self) -> usize {
+        self.specs.len()
+    }
+}
