@@ -13,6 +13,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod generator;
 mod port;
 mod process;
 mod proxy;
@@ -29,6 +30,7 @@ mod yaml;
 pub use certificates::Certificates;
 pub use client::{Client, Command, encode};
 pub use cluster::Cluster;
+pub use generator::{Args, Generator};
 pub use port::Port;
 pub use process::{Process, Signal};
 pub use proxy::{Finished, Proxy, twinspan};

@@ -98,3 +98,18 @@ fn a_server_speaks_tls_and_restarts_on_its_port() {
     client.ok("AUTH pw");
     assert!(client.run("GET key").is_nil());
 }
+
+#[test]
+fn generated_commands_mostly_succeed_and_reach_every_type() {
+    let redis = Redis::start();
+    let mut client = redis.client();
+    let mut generator = Generator::new(1).with_unpredictable().without("0.001");
+    let (mut kinds, mut errors) = (std::collections::BTreeSet::new(), 0);
+    for _ in 0..30 {
+        let replies = client.pipeline((0..100).map(|_| generator.command()));
+        errors += replies.iter().filter(|reply| reply.is_error()).count();
+        kinds.extend(redis.snapshot().keys.into_values().map(|entry| entry.kind));
+    }
+    assert!((1..900).contains(&errors), "{errors} of 3000 failed");
+    assert_eq!(kinds.len(), 6, "{kinds:?}");
+}
