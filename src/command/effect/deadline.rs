@@ -116,8 +116,12 @@ impl<'a> SetOptions<'a> {
     fn took_effect(&self, reply: Reply<'_>) -> bool {
         match self {
             Self { get: false, .. } => !reply.is_nil(),
-            Self { if_absent: true, .. } => reply.is_nil(),
-            Self { if_present: true, .. } => !reply.is_nil(),
+            Self {
+                if_absent: true, ..
+            } => reply.is_nil(),
+            Self {
+                if_present: true, ..
+            } => !reply.is_nil(),
             Self { if_equal, .. } => if_equal.is_none() || reply.bytes() == *if_equal,
         }
     }

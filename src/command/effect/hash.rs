@@ -14,7 +14,11 @@ fn fields(request: Request<'_>) -> Option<(usize, impl Iterator<Item = &[u8]>)> 
 /// The fields whose part of the reply passes `test`.
 fn fields_where<'a>(ran: Ran<'a>, test: impl Fn(Reply<'_>) -> bool) -> Option<Vec<&'a [u8]>> {
     let answered = fields(ran.request)?.1.zip(ran.reply.items());
-    Some(answered.filter_map(|(field, reply)| test(reply).then_some(field)).collect())
+    Some(
+        answered
+            .filter_map(|(field, reply)| test(reply).then_some(field))
+            .collect(),
+    )
 }
 
 pub fn probe(rule: Rule, request: Request<'_>) -> Option<Probe<'_>> {
@@ -35,7 +39,10 @@ fn send_fields(head: &[&[u8]], fields: &[&[u8]], out: &mut Out<'_>) -> Translate
         return EXACT;
     }
     let count = Decimal::new(fields.len());
-    out.send(&[head, &[b"FIELDS", &count], fields].concat(), Expect::NoError)
+    out.send(
+        &[head, &[b"FIELDS", &count], fields].concat(),
+        Expect::NoError,
+    )
 }
 
 /// Gives the deadline at argument `index` to the fields whose part of the reply passes `changed`.
@@ -49,7 +56,11 @@ fn expire_fields(
     let first = ran.reply.items().position(&changed);
     let probed = first.and_then(|first| ran.probe?.item(first));
     let at = clock.deadline(ran.request.int(index)?, ran.now, probed);
-    send_fields(&[b"HPEXPIREAT", ran.key(), &at], &fields_where(ran, changed)?, out)
+    send_fields(
+        &[b"HPEXPIREAT", ran.key(), &at],
+        &fields_where(ran, changed)?,
+        out,
+    )
 }
 
 pub(super) fn expire(clock: Clock, ran: Ran<'_>, out: &mut Out<'_>) -> Translated {

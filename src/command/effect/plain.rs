@@ -95,7 +95,10 @@ pub fn library(request: Request<'_>, out: &mut Out<'_>) -> Translated {
         out.send(&[b"FUNCTION", b"LOAD", b"REPLACE", code], Expect::NoError)
     } else if request.is(1, "restore") && find(request, 3, "flush").is_none() {
         let payload = request.arg(2);
-        out.send(&[b"FUNCTION", b"RESTORE", payload, b"REPLACE"], Expect::NoError)
+        out.send(
+            &[b"FUNCTION", b"RESTORE", payload, b"REPLACE"],
+            Expect::NoError,
+        )
     } else if request.is(1, "delete") {
         out.forward(request, Expect::Anything)
     } else {

@@ -62,7 +62,11 @@ pub fn list_any(ran: Ran<'_>, out: &mut Out<'_>) -> Translated {
     let request = ran.request;
     let key_count = if request.is(0, "blmpop") { 2 } else { 1 };
     let side = key_count + 1 + usize::try_from(request.int(key_count)?).ok()?;
-    let name = if request.is(side, "left") { b"LPOP" } else { b"RPOP" };
+    let name = if request.is(side, "left") {
+        b"LPOP"
+    } else {
+        b"RPOP"
+    };
     let (key, items) = chosen(ran.reply)?;
     let count = Decimal::new(items.items().len());
     out.send(&[name, key, &count], Expect::Frame(items.frame()))

@@ -150,7 +150,9 @@ impl Rule {
                 let options = deadline::pairs_end(request)?..request.len();
                 deadline::has_lifetime(request, options).then(|| deadline_of(request.arg(2)))
             }
-            Self::FieldExpire(_) | Self::FieldGetEx | Self::FieldSetEx => hash::probe(self, request),
+            Self::FieldExpire(_) | Self::FieldGetEx | Self::FieldSetEx => {
+                hash::probe(self, request)
+            }
             Self::StreamAdd | Self::StreamTrim => {
                 stream::trims_roughly(request).then_some(Probe::OldestEntry { key })
             }
@@ -170,7 +172,11 @@ impl Rule {
         let request = ran.request;
         match self {
             Self::Repeat | Self::Wholesale | Self::Publish => out.forward(request, Expect::NoError),
-            Self::IfChanged | Self::As(_) | Self::Copy | Self::Expire(_) | Self::SetMany
+            Self::IfChanged
+            | Self::As(_)
+            | Self::Copy
+            | Self::Expire(_)
+            | Self::SetMany
             | Self::FieldSetEx
                 if ran.did_nothing() =>
             {
@@ -218,9 +224,16 @@ impl Rule {
 /// A read that tells what a command's reply does not.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Probe<'a> {
-    Deadline { key: &'a [u8] },
-    FieldDeadlines { key: &'a [u8], fields: Vec<&'a [u8]> },
-    OldestEntry { key: &'a [u8] },
+    Deadline {
+        key: &'a [u8],
+    },
+    FieldDeadlines {
+        key: &'a [u8],
+        fields: Vec<&'a [u8]>,
+    },
+    OldestEntry {
+        key: &'a [u8],
+    },
 }
 
 impl Probe<'_> {
@@ -229,7 +242,9 @@ impl Probe<'_> {
             Self::Deadline { key } => batch.push_args(&[b"PEXPIRETIME", *key]),
             Self::FieldDeadlines { key, fields } => {
                 let count = super::Decimal::new(fields.len());
-                batch.push_args(&[&[b"HPEXPIRETIME", *key, b"FIELDS", &count], &fields[..]].concat());
+                batch.push_args(
+                    &[&[b"HPEXPIRETIME", *key, b"FIELDS", &count], &fields[..]].concat(),
+                );
             }
             Self::OldestEntry { key } => {
                 batch.push_args(&[b"XRANGE", *key, b"-", b"+", b"COUNT", b"1"]);

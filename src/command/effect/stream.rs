@@ -53,7 +53,10 @@ pub(super) fn add(ran: Ran<'_>, out: &mut Out<'_>) -> Translated {
     let mut args: Vec<&[u8]> = ran.request.args().collect();
     let id = args.get_mut(options.end)?;
     // What stands there is an option that is newer than this code.
-    if !id.first().is_some_and(|&byte| byte == b'*' || byte.is_ascii_digit()) {
+    if !id
+        .first()
+        .is_some_and(|&byte| byte == b'*' || byte.is_ascii_digit())
+    {
         return None;
     }
     *id = ran.reply.bytes()?;
@@ -79,7 +82,10 @@ pub(super) fn trim(ran: Ran<'_>, out: &mut Out<'_>) -> Translated {
         out.forward(ran.request, Expect::NoError);
         return Some(Fidelity::Doubtful);
     };
-    out.send(&[b"XTRIM", ran.key(), strategy, threshold], ran.same_reply())
+    out.send(
+        &[b"XTRIM", ran.key(), strategy, threshold],
+        ran.same_reply(),
+    )
 }
 
 /// The remote reads as many entries from each stream as were read here. Unlike `XCLAIM`, that also
@@ -106,7 +112,9 @@ pub(super) fn read_group(ran: Ran<'_>, out: &mut Out<'_>) -> Translated {
 
     for key_index in index + 1..=index + streams {
         let (key, from) = (request.arg(key_index), request.arg(key_index + streams));
-        let entries = served.next_if(|(name, _)| *name == key).map(|(_, entries)| entries);
+        let entries = served
+            .next_if(|(name, _)| *name == key)
+            .map(|(_, entries)| entries);
         let ids = entries.map_or(Some(Vec::new()), entry_ids)?;
         let Some(entries) = entries.filter(|_| !ids.is_empty()) else {
             if entries.is_some() || ran.registers_idle_consumers {
@@ -134,9 +142,15 @@ pub(super) fn read_group(ran: Ran<'_>, out: &mut Out<'_>) -> Translated {
 /// Each stream's key and entries: pairs in RESP2, a map in RESP3.
 fn served_streams(reply: Reply<'_>) -> Option<Vec<(&[u8], Reply<'_>)>> {
     if reply.item(0).is_some_and(Reply::is_aggregate) {
-        reply.items().map(|pair| Some((pair.item(0)?.bytes()?, pair.item(1)?))).collect()
+        reply
+            .items()
+            .map(|pair| Some((pair.item(0)?.bytes()?, pair.item(1)?)))
+            .collect()
     } else {
-        reply.pairs().map(|(key, entries)| Some((key.bytes()?, entries))).collect()
+        reply
+            .pairs()
+            .map(|(key, entries)| Some((key.bytes()?, entries)))
+            .collect()
     }
 }
 
@@ -159,7 +173,9 @@ fn resp2_read_reply(key: &[u8], entries: Reply<'_>) -> Option<Vec<u8>> {
 /// The ids in a list of entries, or of ids alone.
 fn entry_ids(entries: Reply<'_>) -> Option<Vec<&[u8]>> {
     let present = entries.items().filter(|entry| !entry.is_nil());
-    present.map(|entry| entry.item(0).unwrap_or(entry).bytes()).collect()
+    present
+        .map(|entry| entry.item(0).unwrap_or(entry).bytes())
+        .collect()
 }
 
 /// `XCLAIM key group consumer min-idle id .. [options]`
@@ -220,7 +236,13 @@ fn take_over(ran: Ran<'_>, ids: &[&[u8]], time: i64, options: &[&[u8]], out: &mu
 /// servers register the consumer.
 fn visit(ran: Ran<'_>, ids: &[&[u8]], options: &[&[u8]], out: &mut Out<'_>) -> Translated {
     let request = ran.request;
-    let head: [&[u8]; 5] = [b"XCLAIM", ran.key(), request.arg(2), request.arg(3), NEVER_IDLE];
+    let head: [&[u8]; 5] = [
+        b"XCLAIM",
+        ran.key(),
+        request.arg(2),
+        request.arg(3),
+        NEVER_IDLE,
+    ];
     let ids: &[&[u8]] = if ids.is_empty() { &[b"0-0"] } else { ids };
     out.send(&[&head[..], ids, options].concat(), Expect::NoError)
 }

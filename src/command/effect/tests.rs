@@ -83,6 +83,10 @@ fn what_cannot_be_known_is_doubted() {
         ("XADD k MAXLEN ~ 5 * f v", "$3|1-1|", 1),
     ] {
         let (effects, fidelity) = effects(command, replies);
-        assert_eq!((effects.len(), fidelity), (sent, Fidelity::Doubtful), "{command}");
+        assert_eq!(
+            (effects.len(), fidelity),
+            (sent, Fidelity::Doubtful),
+            "{command}"
+        );
     }
 }
