@@ -78,12 +78,6 @@ impl TryFrom<DatacenterKeys> for Datacenter {
             (None, None, Some(seeds)) => Discovery::Cluster(seeds),
             _ => return Err("needs exactly one of `nodes`, `sentinel` and `cluster`".into()),
         };
-        if discovery.addresses().is_empty() {
-            return Err(format!(
-                "`{}` lists no address; add a host:port",
-                discovery.key()
-            ));
-        }
         Ok(Datacenter {
             discovery,
             networks: keys.networks.into_iter().map(|network| network.0).collect(),

@@ -1,13 +1,15 @@
 //! From the YAML file to validated [`Settings`].
 //!
 //! Each section of the file is a plain struct in a file of its own. To add a key, add a field with
-//! a default; `values` has the readers for durations, sizes and paths.
+//! a default; `values` has the readers for durations, sizes and paths. `file` does the reading,
+//! and `validate` checks the keys against each other.
 
 mod address;
 mod admin;
 mod datacenter;
 mod deny;
 mod dual_write;
+mod file;
 mod limits;
 mod log;
 mod read;
@@ -16,6 +18,7 @@ mod secret;
 mod settings;
 mod timeouts;
 mod tls;
+mod validate;
 mod values;
 
 use std::sync::Arc;
@@ -25,6 +28,7 @@ pub use admin::Admin;
 pub use datacenter::{Datacenter, Discovery, Sentinel};
 pub use deny::DenyList;
 pub use dual_write::*;
+pub use file::{ConfigError, ConfigFile, Loaded};
 pub use limits::Limits;
 pub use log::{Log, LogFormat, LogLevel};
 pub use read::{Read, ReadFrom};

@@ -46,6 +46,33 @@ impl Settings {
     pub fn local(&self) -> &Datacenter {
         &self.datacenters[&self.local_dc]
     }
+
+    /// Takes from `running` the keys that only a restart can change, and names those that differed.
+    pub fn keep_fixed_keys(&mut self, running: &Settings) -> Vec<&'static str> {
+        let mut kept = Vec::new();
+        macro_rules! keep {
+            ($first:ident $(. $rest:ident)*) => {
+                if self.$first$(.$rest)* != running.$first$(.$rest)* {
+                    self.$first$(.$rest)*.clone_from(&running.$first$(.$rest)*);
+                    kept.push(concat!(stringify!($first) $(, ".", stringify!($rest))*));
+                }
+            };
+        }
+        keep!(mode);
+        keep!(local_dc);
+        keep!(workers);
+        keep!(dual_write.capture);
+        keep!(dual_write.journal.dir);
+        kept
+    }
+
+    #[cfg(test)]
+    pub fn from_yaml(text: &str) -> Settings {
+        let file = super::ConfigFile::from_text("proxy.yaml".as_ref(), text.into());
+        file.and_then(|file| file.load())
+            .unwrap_or_else(|error| panic!("{error}"))
+            .settings
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

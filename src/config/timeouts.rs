@@ -21,6 +21,9 @@ pub struct Timeouts {
     /// Between polls of each server's role and offset.
     #[serde(deserialize_with = "values::period")]
     pub probe_interval: Duration,
+    /// How long a server may leave a poll unanswered before it counts as down.
+    #[serde(deserialize_with = "values::period")]
+    pub probe: Duration,
     /// Close a client that has sent nothing for so long.
     #[serde(deserialize_with = "values::duration_or_off")]
     pub client_idle: Option<Duration>,
@@ -36,6 +39,7 @@ impl Default for Timeouts {
             request: Duration::from_secs(5),
             failover_wait: Duration::from_secs(5),
             probe_interval: Duration::from_millis(100),
+            probe: Duration::from_secs(2),
             client_idle: None,
             shutdown: Duration::from_secs(4),
         }

@@ -133,6 +133,8 @@ impl TryFrom<ServerKeys> for ServerTls {
     }
 }
 
+// ring lacks post-quantum key exchange, but builds wherever there is a C compiler.
+#[allow(deprecated)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

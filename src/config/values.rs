@@ -15,7 +15,7 @@ pub struct FilePath(pub PathBuf);
 
 impl FilePath {
     pub fn read_text(&self) -> Result<String, String> {
-        std::fs::read_to_string(&self.0)
+        super::file::read_text(&self.0)
             .map_err(|error| format!("cannot read {}: {error}", self.0.display()))
     }
 }
@@ -94,7 +94,8 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.to_ascii_lowercase();
     let scale = match unit.split_at_checked(1) {
-        None | Some(("b", "")) => 1,
+        _ if unit.is_empty() || unit == "b" => 1,
+        None => return Err(invalid()),
         Some((prefix, rest)) => {
             let power = "kmgt".find(prefix).ok_or_else(invalid)? as u32 + 1;
             match rest {
