@@ -2,4 +2,5 @@
 
 pub mod capture;
 pub mod reconcile;
+pub mod record;
 pub mod ship;
