@@ -33,7 +33,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
@@ -149,6 +149,26 @@ impl Journal {
             }
         }
         Ok(())
+    }
+
+    /// Whether a note from before `position` still awaits its record.
+    pub fn has_open_note_before(&self, position: Position) -> bool {
+        let log = self.shared.log.lock();
+        let oldest = log.notes.keys().next();
+        oldest.is_some_and(|&place| place < (position.segment, position.offset))
+    }
+
+    /// Waits for the records of all notes that are open now, and returns a position after them.
+    pub async fn settled(&self) -> Position {
+        let asked_at = self.end();
+        // Polling keeps the request path free of wake-ups that are hardly ever wanted.
+        while self.has_open_note_before(asked_at) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        let end = self.end();
+        // A failed write is retried, and until then no reader can confirm `end`.
+        let _ = self.flush();
+        end
     }
 
     /// The position of the oldest entry that is still kept.
