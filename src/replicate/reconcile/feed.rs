@@ -15,6 +15,8 @@ const MAX_ENTRIES: usize = 16_384;
 pub enum Doubt {
     /// The remote's reply contradicts the local one, or the record could not be applied.
     Contradicted,
+    /// The remote ran a command of the record and answered with an error, such as `WRONGTYPE`.
+    Refused,
     /// The record ran, but its reply was never seen.
     Unobserved,
 }
@@ -69,8 +71,8 @@ impl Feed {
         match doubts.last_mut() {
             Some((last, kind)) if full || (*kind == doubt && last.end == positions.start) => {
                 *last = last.start.min(positions.start)..last.end.max(positions.end);
-                if doubt == Doubt::Contradicted {
-                    *kind = doubt;
+                if *kind != doubt {
+                    *kind = Doubt::Contradicted;
                 }
             }
             _ => doubts.push((positions, doubt)),
