@@ -7,6 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
+use crate::journal::Position;
+
 /// Beyond this many entries, neighbours are merged: coarser, but never less cautious.
 const MAX_ENTRIES: usize = 16_384;
 
@@ -40,12 +42,12 @@ pub struct Feed {
 #[derive(Debug, Default)]
 pub(super) struct News {
     /// Everything before this position is applied. `None` while the link is down.
-    pub confirmed: Option<u64>,
+    pub confirmed: Option<Position>,
     /// The first position confirmed by this process. It saw no reply to earlier records.
-    pub resumed_at: Option<u64>,
+    pub resumed_at: Option<Position>,
     /// Confirmed positions, each with the time at which it was reached.
-    pub arrivals: VecDeque<(u64, u64)>,
-    pub doubts: Vec<(Range<u64>, Doubt)>,
+    pub arrivals: VecDeque<(Position, u64)>,
+    pub doubts: Vec<(Range<Position>, Doubt)>,
     pub skipped: bool,
     pub checkpoint_lost: bool,
 }
@@ -65,7 +67,7 @@ impl Feed {
     }
 
     /// Casts doubt on the records that start in `positions`. Call it before confirming them.
-    pub fn doubt(&self, positions: Range<u64>, doubt: Doubt) {
+    pub fn doubt(&self, positions: Range<Position>, doubt: Doubt) {
         let doubts = &mut self.news.lock().doubts;
         let full = doubts.len() >= MAX_ENTRIES;
         match doubts.last_mut() {
@@ -80,7 +82,7 @@ impl Feed {
     }
 
     /// Everything before `position` is applied in the remote, or was not meant for it.
-    pub fn confirmed(&self, position: u64) {
+    pub fn confirmed(&self, position: Position) {
         let now = unix_ms();
         let mut news = self.news.lock();
         news.confirmed = Some(position);
