@@ -12,14 +12,14 @@ use crate::journal::Position;
 /// Beyond this many entries, neighbours are merged: coarser, but never less cautious.
 const MAX_ENTRIES: usize = 16_384;
 
-/// Why the shipper cannot vouch for a record.
+/// Why the shipper cannot vouch for an item of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doubt {
-    /// The remote's reply contradicts the local one, or the record could not be applied.
+    /// The remote's reply contradicts the local one, or the item could not be applied.
     Contradicted,
-    /// The remote ran a command of the record and answered with an error, such as `WRONGTYPE`.
+    /// The remote ran the command and answered with an error, such as `WRONGTYPE`.
     Refused,
-    /// The record ran, but its reply was never seen.
+    /// The command ran, but its reply was never seen.
     Unobserved,
 }
 
@@ -47,7 +47,7 @@ pub(super) struct News {
     pub resumed_at: Option<Position>,
     /// Confirmed positions, each with the time at which it was reached.
     pub arrivals: VecDeque<(Position, u64)>,
-    pub doubts: Vec<(Range<Position>, Doubt)>,
+    pub doubts: Vec<(Range<u64>, Doubt)>,
     pub skipped: bool,
     pub checkpoint_lost: bool,
 }
@@ -66,18 +66,18 @@ impl Feed {
         }
     }
 
-    /// Casts doubt on the records that start in `positions`. Call it before confirming them.
-    pub fn doubt(&self, positions: Range<Position>, doubt: Doubt) {
+    /// Casts doubt on items, numbered as in [`Position::items`]. Call it before confirming them.
+    pub fn doubt(&self, items: Range<u64>, doubt: Doubt) {
         let doubts = &mut self.news.lock().doubts;
         let full = doubts.len() >= MAX_ENTRIES;
         match doubts.last_mut() {
-            Some((last, kind)) if full || (*kind == doubt && last.end == positions.start) => {
-                *last = last.start.min(positions.start)..last.end.max(positions.end);
+            Some((last, kind)) if full || (*kind == doubt && last.end == items.start) => {
+                *last = last.start.min(items.start)..last.end.max(items.end);
                 if *kind != doubt {
                     *kind = Doubt::Contradicted;
                 }
             }
-            _ => doubts.push((positions, doubt)),
+            _ => doubts.push((items, doubt)),
         }
     }
 
