@@ -62,6 +62,10 @@ impl RecordBuilder {
                 self.bytes.push(3);
                 self.varint(((value << 1) ^ (value >> 63)) as u64);
             }
+            Expect::Digest(crc) => {
+                self.bytes.push(4);
+                self.varint(crc.into());
+            }
         }
         self.varint(facts.deadline.map_or(0, |deadline| deadline.max(1)));
         self.keys(keys);

@@ -12,7 +12,7 @@
 //!          | 5 all:u8 slots:text                                        a flush
 //!          | 6 frame:text                                               a published message
 //!          | 7 why:text                                                 a request to compare all keys
-//! expect   = 0 | 1 | 2 | 3 zigzag:varint
+//! expect   = 0 | 1 | 2 | 3 zigzag:varint | 4 crc:varint
 //! keys     = text*
 //! slots    = (first:u16 last:u16)*
 //! text     = length:varint bytes
@@ -141,15 +141,26 @@ pub enum Expect {
     /// Neither an error nor nil.
     Value,
     Integer(i64),
+    /// The RESP2 frame with this CRC-32.
+    Digest(u32),
 }
 
 impl Expect {
+    /// Expects exactly this RESP2 frame.
+    pub fn frame(frame: &[u8]) -> Self {
+        match Reply::new(frame).int() {
+            Some(value) => Self::Integer(value),
+            None => Self::Digest(crc32fast::hash(frame)),
+        }
+    }
+
     pub fn is_met_by(self, reply: Reply<'_>) -> bool {
         match self {
             Self::Success => !reply.is_error(),
             Self::Anything => true,
             Self::Value => !reply.is_error() && !reply.is_nil(),
             Self::Integer(expected) => reply.int() == Some(expected),
+            Self::Digest(expected) => crc32fast::hash(reply.frame()) == expected,
         }
     }
 }
@@ -194,6 +205,8 @@ pub enum Reason {
     Unconfirmed = 5,
     /// The remote would not take the write.
     Refused = 6,
+    /// Its own DC deleted it, perhaps only because it expired. Any other DC's write beats that.
+    MaybeExpired = 7,
 }
 
 impl Reason {
@@ -206,6 +219,7 @@ impl Reason {
             Late,
             Unconfirmed,
             Refused,
+            MaybeExpired,
         ]
         .into_iter()
         .find(|&reason| reason as u8 == code)

@@ -169,6 +169,7 @@ impl<'a> Input<'a> {
                 let zigzag = self.varint()?;
                 Expect::Integer((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
             }
+            4 => Expect::Digest(self.varint()?.try_into().ok()?),
             _ => return None,
         };
         let deadline = Some(self.varint()?).filter(|&deadline| deadline != 0);
