@@ -3,7 +3,9 @@
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
-use crate::backend::Endpoint;
+use tokio::sync::Notify;
+
+use crate::backend::{Connection, Endpoint, Error, Patience, Profile};
 use crate::config::{Address, Login};
 
 /// A moment on the logical clock that orders writes and replication offsets. The clock starts at
@@ -24,6 +26,8 @@ pub struct Node {
     caught_up: AtomicU64,
     up: AtomicBool,
     retired: AtomicBool,
+    /// Has its probe run now rather than at the next interval.
+    pub(super) wake: Notify,
 }
 
 impl Node {
@@ -43,11 +47,17 @@ impl Node {
             caught_up: AtomicU64::new(0),
             up: AtomicBool::new(false),
             retired: AtomicBool::new(false),
+            wake: Notify::new(),
         }
     }
 
     pub fn address(&self) -> &Address {
         &self.endpoint.address
+    }
+
+    /// Opens a connection under the proxy's own login.
+    pub async fn connect(&self, patience: Patience) -> Result<Connection, Error> {
+        Connection::open(&self.endpoint, &Profile::of(self.login.clone()), patience).await
     }
 
     /// The node has every write that was stamped with this tick or an earlier one. It is
@@ -77,6 +87,7 @@ impl Node {
     pub(super) fn retire(&self) {
         self.set_caught_up(0);
         self.retired.store(true, Ordering::Relaxed);
+        self.wake.notify_one();
     }
 }
 

@@ -25,8 +25,17 @@ pub struct Routes {
     pub deployments: BTreeMap<String, Arc<Deployment>>,
 }
 
+impl Routes {
+    /// Whether only the version differs.
+    pub(super) fn same_as(&self, other: &Routes) -> bool {
+        self.catalog.as_ref().map(Arc::as_ptr) == other.catalog.as_ref().map(Arc::as_ptr)
+            && (&self.write, &self.read) == (&other.write, &other.read)
+            && (&self.write_dc, &self.deployments) == (&other.write_dc, &other.deployments)
+    }
+}
+
 /// One Redis data set: a master with its replicas, or a Cluster.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Deployment {
     /// Never empty. Slots that nobody serves belong to a shard without a primary.
     pub shards: Vec<Shard>,
@@ -52,7 +61,7 @@ impl Deployment {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Shard {
     pub primary: Result<Arc<Node>, Unavailable>,
     /// Equally good servers to read from, by `read.from`, health and `max_lag`; it may include the
