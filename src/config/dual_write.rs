@@ -19,6 +19,8 @@ pub struct DualWrite {
     /// How soon another proxy takes over a replication capture.
     #[serde(deserialize_with = "values::period")]
     pub lease: Duration,
+    /// DCs that were removed from `datacenters`, whose undelivered writes may be dropped.
+    pub discard_backlog: Vec<String>,
     pub journal: JournalSettings,
     pub reconcile: Reconcile,
 }
@@ -31,6 +33,7 @@ impl Default for DualWrite {
             fallback: false,
             publish: false,
             lease: Duration::from_secs(3),
+            discard_backlog: Vec::new(),
             journal: JournalSettings::default(),
             reconcile: Reconcile::default(),
         }
@@ -77,6 +80,9 @@ pub struct JournalSettings {
     pub max_size: u64,
     pub fsync: Fsync,
     pub on_full: OnFull,
+    /// How long delivered writes are kept, for a remote that loses them in a failover.
+    #[serde(deserialize_with = "values::duration")]
+    pub retain: Duration,
 }
 
 impl Default for JournalSettings {
@@ -86,6 +92,7 @@ impl Default for JournalSettings {
             max_size: 10 << 30,
             fsync: Fsync::Every(Duration::from_millis(200)),
             on_full: OnFull::Reject,
+            retain: Duration::from_secs(60),
         }
     }
 }

@@ -47,10 +47,10 @@ impl Ledger {
     }
 
     pub fn start(&self) -> Position {
-        self.spans
-            .front()
-            .map(|span| span.start)
-            .unwrap_or_default()
+        match self.spans.front().map(|span| span.start).unwrap_or_default() {
+            start if start.items == u64::MAX => Position { items: 0, ..start },
+            start => start,
+        }
     }
 
     /// The first segment that holds anything at or after `position`.

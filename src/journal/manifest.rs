@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
@@ -21,8 +22,8 @@ pub struct Cursor {
     pub floor: Position,
     /// The backlog was dropped, and the reader has yet to act on that.
     pub dropped: bool,
-    /// The reader has stored its position at the other end, so it should find it there again.
-    pub established: bool,
+    /// The position that the reader last stored at the other end, and expects to find there.
+    pub stored: Option<Position>,
 }
 
 /// Replaced as a whole. Losing it loses no record.
@@ -69,7 +70,7 @@ impl Manifest {
 }
 
 /// Names this boot of the machine. It is empty where the system does not say.
-pub fn boot_id() -> String {
+pub static BOOT_ID: LazyLock<String> = LazyLock::new(|| {
     let id = fs::read_to_string("/proc/sys/kernel/random/boot_id");
     id.unwrap_or_default().trim().to_owned()
-}
+});

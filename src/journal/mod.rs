@@ -44,6 +44,7 @@ use frame::{Header, Place};
 pub use inspect::{Inspection, walk_bytes};
 use log::Log;
 pub use manifest::Cursor;
+use manifest::Manifest;
 pub use open::Recovery;
 pub use options::{Fsync, OnFull, Options};
 pub use position::{BadPosition, Position, SourceId};
@@ -61,6 +62,8 @@ pub struct Journal {
 struct Shared {
     dir: PathBuf,
     log: Mutex<Log>,
+    /// What the manifest's file holds, once this process has written it.
+    manifest: Mutex<Option<Manifest>>,
     /// Wakes the upkeep thread.
     work: Condvar,
     written: watch::Sender<Position>,
@@ -241,6 +244,11 @@ impl Journal {
     pub fn confirm(&self, name: &str, position: Position) {
         let now = Instant::now();
         self.shared.log.lock().ledger.confirm(name, position, now);
+    }
+
+    /// Saves the cursors now rather than within a second. It blocks until the disk has them.
+    pub fn save_cursors(&self) -> std::io::Result<()> {
+        self.shared.store_manifest(false)
     }
 
     /// Syncs, saves the cursors and refuses further entries. It blocks until that is done.

@@ -50,16 +50,11 @@ impl Journal {
             written: watch::Sender::new(log.written),
             durability: watch::Sender::default(),
             log: Mutex::new(log),
+            manifest: Mutex::default(),
             work: Condvar::new(),
         });
         let mut upkeep = Upkeep::new(shared.clone());
         upkeep.sync();
-        // After a loss the old manifest is the evidence, until the caller has had time to record it.
-        if found.loss.is_none()
-            && let Err(error) = upkeep.store_manifest(false)
-        {
-            tracing::warn!(%error, "cannot save the journal's cursors");
-        }
         let thread = std::thread::Builder::new().name("journal".into());
         let thread = thread.spawn(|| upkeep.run()).map_err(OpenError::at(dir))?;
         let journal = Self {

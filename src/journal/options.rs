@@ -17,8 +17,6 @@ pub enum Fsync {
     /// As soon as anything is written.
     Always,
     Every(Duration),
-    /// Only when a segment is finished.
-    Never,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -110,7 +110,6 @@ impl Recovered {
     }
 
     fn compare_with(&mut self, manifest: Manifest, dir: &Path) {
-        let boot = manifest::boot_id();
         if manifest.synced.items > self.end.items {
             let file = segment::path(dir, manifest.synced.segment);
             let count = manifest.synced.items - self.end.items;
@@ -121,7 +120,7 @@ impl Recovered {
             ));
         } else if manifest
             .unsynced_in_boot
-            .is_some_and(|then| then != boot || then.is_empty())
+            .is_some_and(|then| then != *manifest::BOOT_ID || then.is_empty())
         {
             let loss = "the machine went down, so the journal may have lost its last writes";
             self.loss = Some(loss.to_owned());

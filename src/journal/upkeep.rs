@@ -21,8 +21,6 @@ pub struct Durability {
 
 pub struct Upkeep {
     shared: Arc<Shared>,
-    boot: String,
-    stored: Option<Manifest>,
     synced: Position,
     synced_at: Instant,
     housekept_at: Instant,
@@ -34,8 +32,6 @@ impl Upkeep {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self {
             shared,
-            boot: manifest::boot_id(),
-            stored: None,
             synced: Position::default(),
             synced_at: Instant::now(),
             housekept_at: Instant::now(),
@@ -59,7 +55,7 @@ impl Upkeep {
         let written = self.shared.flush();
         self.sync();
         let clean = written.is_ok() && self.shared.log.lock().failure().is_none();
-        if let Err(error) = self.store_manifest(clean) {
+        if let Err(error) = self.shared.store_manifest(clean) {
             tracing::warn!(%error, "cannot save the journal's cursors");
         }
     }
@@ -75,7 +71,7 @@ impl Upkeep {
                 Fsync::Always if dirty => Some(now),
                 Fsync::Every(period) if dirty => self.synced_at.checked_add(period),
                 Fsync::Every(period) => now.checked_add(period.max(Duration::from_millis(10))),
-                Fsync::Always | Fsync::Never => None,
+                Fsync::Always => None,
             };
             let sync = sync_at.is_some_and(|at| at <= now);
             let housekeeping = housekeeping_at <= now;
@@ -144,7 +140,7 @@ impl Upkeep {
                 .expire(oldest_open, &log.options, disk_full, self.housekept_at)
         };
         // A manifest that cannot be saved only leaves cursors behind, which readers allow for.
-        let _ = self.store_manifest(false);
+        let _ = self.shared.store_manifest(false);
         for number in expired {
             let file = segment::path(&self.shared.dir, number);
             if let Err(error) = fs::remove_file(&file) {
@@ -169,22 +165,26 @@ impl Upkeep {
         }
         self.refusing = refusal.is_some();
     }
+}
 
-    pub fn store_manifest(&mut self, clean: bool) -> io::Result<()> {
-        let synced = self.shared.durability.borrow().synced;
-        let log = self.shared.log.lock();
+impl Shared {
+    /// `clean` says that everything is synced and nothing more will be written.
+    pub(super) fn store_manifest(&self, clean: bool) -> io::Result<()> {
+        let mut stored = self.manifest.lock();
+        let synced = self.durability.borrow().synced;
+        let log = self.log.lock();
         let all_synced = clean || log.options.fsync == Fsync::Always;
         let manifest = Manifest {
             version: manifest::VERSION,
             source: log.source,
             synced,
-            unsynced_in_boot: (!all_synced).then(|| self.boot.clone()),
+            unsynced_in_boot: (!all_synced).then(|| manifest::BOOT_ID.clone()),
             cursors: log.ledger.cursors(),
         };
         drop(log);
-        if self.stored.as_ref() != Some(&manifest) {
-            manifest.store(&self.shared.dir)?;
-            self.stored = Some(manifest);
+        if stored.as_ref() != Some(&manifest) {
+            manifest.store(&self.dir)?;
+            *stored = Some(manifest);
         }
         Ok(())
     }

@@ -1,7 +1,22 @@
-//! Keeps Twinspan's own keys through the commands that empty or swap database 0.
+//! Twinspan's own keys in Redis: placing them in a Cluster, and keeping them through a flush.
+
+use std::sync::LazyLock;
 
 use crate::command::RESERVED_PREFIX;
-use crate::resp::{Request, Requests};
+use crate::resp::{Request, Requests, SLOTS, key_slot};
+
+/// The smallest number that, as a hash tag, puts a key in `slot`.
+pub fn tag(slot: u16) -> u32 {
+    static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
+        const LARGEST: u32 = 109_757;
+        let mut tags = vec![0; SLOTS];
+        for tag in (0..=LARGEST).rev() {
+            tags[usize::from(key_slot(itoa::Buffer::new().format(tag).as_bytes()))] = tag;
+        }
+        tags
+    });
+    TAGS[usize::from(slot)]
+}
 
 /// Takes the keys out, runs the command in `ARGV`, puts them back, and gives the command's reply.
 /// Deleting first also lets the script write while Redis is out of memory. A key whose Cluster
@@ -31,4 +46,16 @@ pub fn preserving(request: Request<'_>, db: u32) -> Option<Requests> {
         args.extend(request.args());
         Requests::of(&args)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_slot_has_a_tag() {
+        for slot in 0..SLOTS as u16 {
+            assert_eq!(key_slot(format!("k{{{}}}", tag(slot)).as_bytes()), slot);
+        }
+    }
 }

@@ -1,0 +1,55 @@
+//! Why a session with a remote ends.
+
+use super::verdict::summary;
+use crate::backend;
+use crate::config::Address;
+use crate::resp::Reply;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Stop {
+    /// Part of normal life: reading the checkpoints again should settle it.
+    #[error("{0}")]
+    Again(String),
+    #[error("slot {slot} has moved to {to}")]
+    Moved { slot: u16, to: Address },
+    /// The remote owed a reply and stayed silent.
+    #[error("{0}")]
+    Silent(String),
+    /// Something that an operator should hear of at once.
+    #[error("{0}")]
+    Trouble(String),
+}
+
+impl Stop {
+    /// For an error reply.
+    pub fn refused(error: Reply<'_>) -> Self {
+        let text = summary(error);
+        let moved = || {
+            let (slot, to) = text.strip_prefix("MOVED ")?.split_once(' ')?;
+            Some(Self::Moved {
+                slot: slot.parse().ok()?,
+                to: to.parse().ok()?,
+            })
+        };
+        match error.error_code() {
+            Some(b"MOVED" | b"ASK" | b"TRYAGAIN") => moved().unwrap_or_else(Self::migrating),
+            _ => Self::Trouble(format!("it answers: {text}")),
+        }
+    }
+
+    pub fn migrating() -> Self {
+        Self::Again("a slot that has writes waiting is being moved".into())
+    }
+
+    pub fn failed(node: &Address, error: &backend::Error) -> Self {
+        let message = format!("{node}: {error}");
+        match error {
+            backend::Error::Timeout(_) => Self::Silent(message),
+            _ => Self::Trouble(message),
+        }
+    }
+
+    pub fn is_routine(&self) -> bool {
+        matches!(self, Self::Again(_) | Self::Moved { .. })
+    }
+}

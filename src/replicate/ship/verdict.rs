@@ -1,0 +1,100 @@
+//! Reads what a remote did with a batch from its replies.
+
+use super::batch::{Batch, Check, Transaction};
+use super::layout::Lane;
+use super::stop::Stop;
+use crate::journal::Position;
+use crate::replicate::reconcile::Doubt;
+use crate::resp::{Replies, Reply};
+
+#[derive(Debug, Default)]
+pub struct Verdict {
+    /// The transactions that ran, with the checkpoint that each stored.
+    pub applied: Vec<(Lane, Position)>,
+    /// The number of journal items in them.
+    pub delivered: u64,
+    pub doubts: Vec<(u64, Doubt)>,
+    /// Items that the remote will never take, and its reason.
+    pub refused: Vec<(u64, String)>,
+    /// A transaction ran although its guard did not, so perhaps out of turn.
+    pub unguarded: bool,
+    /// Why the first transaction that failed did so.
+    pub stop: Option<Stop>,
+}
+
+/// Where the replies end early, the remaining transactions are left undecided.
+pub fn judge(batch: &Batch, replies: &Replies) -> Verdict {
+    let mut verdict = Verdict::default();
+    let mut replies = replies.iter();
+    for transaction in &batch.transactions {
+        let checks = &batch.checks[transaction.checks.clone()];
+        if verdict.add(transaction, checks, &mut replies).is_none() {
+            break;
+        }
+    }
+    verdict
+}
+
+impl Verdict {
+    fn add<'a>(
+        &mut self,
+        transaction: &Transaction,
+        checks: &[Check],
+        replies: &mut impl Iterator<Item = Reply<'a>>,
+    ) -> Option<()> {
+        let [watch, guard, multi] = [replies.next()?, replies.next()?, replies.next()?];
+        let guard_error = [watch, guard, multi].into_iter().find(|reply| reply.is_error());
+        let mut error = guard_error;
+        let mut takes_writes = guard_error.is_none();
+        for check in checks {
+            let queued = replies.next()?;
+            if queued.is_error() {
+                error = error.or(Some(queued));
+                match check.item {
+                    Some(item) if takes_writes && is_final(queued) => {
+                        self.refused.push((item, summary(queued)));
+                    }
+                    Some(_) => {}
+                    None => takes_writes = false,
+                }
+            }
+        }
+        let results = replies.next()?;
+        if !results.is_aggregate() {
+            let error = error.or(results.is_error().then_some(results));
+            self.stop.get_or_insert_with(|| match error {
+                None => Stop::Again("its checkpoint keeps changing".into()),
+                Some(error) if is_final(error) && takes_writes => Stop::Again(summary(error)),
+                Some(error) => Stop::refused(error),
+            });
+            return Some(());
+        }
+        if let Some(error) = guard_error {
+            self.unguarded = true;
+            self.stop.get_or_insert_with(|| Stop::refused(error));
+        }
+        self.applied.push((transaction.lane, transaction.position));
+        for (check, result) in checks.iter().zip(results.items()) {
+            let Some(item) = check.item else { continue };
+            self.delivered += 1;
+            if !check.expect.is_met_by(result) {
+                let doubt = if result.is_error() { Doubt::Refused } else { Doubt::Contradicted };
+                self.doubts.push((item, doubt));
+            }
+        }
+        Some(())
+    }
+}
+
+/// Whether queueing the command will always fail: it is unknown there, too large, or spans slots.
+/// Anything else, from `OOM` to `NOPERM`, can pass or be put right, so the link waits for that.
+fn is_final(error: Reply<'_>) -> bool {
+    matches!(error.error_code(), Some(b"ERR" | b"CROSSSLOT"))
+}
+
+/// An error's text, without the user's arguments that Redis quotes in it.
+pub fn summary(error: Reply<'_>) -> String {
+    let text = String::from_utf8_lossy(error.error().unwrap_or_default());
+    let before_arguments = text.split(", with args").next().unwrap_or_default();
+    before_arguments.chars().filter(|c| !c.is_control()).take(200).collect()
+}
