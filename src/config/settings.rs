@@ -71,7 +71,6 @@ impl Settings {
         let file = super::ConfigFile::from_text("proxy.yaml".as_ref(), text.into());
         file.and_then(|file| file.load())
             .unwrap_or_else(|error| panic!("{error}"))
-            .settings
     }
 }
 

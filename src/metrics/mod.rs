@@ -38,6 +38,17 @@ impl Metrics {
         }
         totals
     }
+
+    /// The same for all commands together, in the order of [`Route::ALL`].
+    pub fn by_route(&self) -> [Series; 3] {
+        let mut totals: [Series; 3] = Default::default();
+        for recorder in self.recorders.lock().iter() {
+            for ((_, route), series) in recorder.lock().series() {
+                totals[route as usize].add(series);
+            }
+        }
+        totals
+    }
 }
 
 #[cfg(test)]

@@ -1,1 +1,17 @@
-//! ops
+//! Running the proxy: start-up, reload, shutdown, checks and the admin listener.
+
+pub mod check;
+mod descriptors;
+mod handover;
+mod history;
+mod listeners;
+mod logging;
+mod reload;
+mod signpost;
+mod socket;
+mod status;
+mod watch;
+
+pub use reload::ConfigStatus;
+pub use signpost::find_admin;
+pub use status::Status;

@@ -32,12 +32,6 @@ pub struct ConfigFile {
     root: Node,
 }
 
-pub struct Loaded {
-    pub settings: Settings,
-    /// The certificates, keys and password files that were read.
-    pub files: Vec<PathBuf>,
-}
-
 impl ConfigFile {
     pub fn open(path: &Path) -> Result<ConfigFile, ConfigError> {
         let text = read_text(path).map_err(|error| ConfigError::unreadable(path, &error))?;
@@ -53,16 +47,20 @@ impl ConfigFile {
         })
     }
 
-    pub fn load(&self) -> Result<Loaded, ConfigError> {
+    pub fn load(&self) -> Result<Settings, ConfigError> {
         let context = self.context();
         let mut settings: Settings = self.read(&context, &[])?;
         validate::check(&settings).map_err(|mistake| self.explain(mistake))?;
         let journal = &mut settings.dual_write.journal;
         journal.dir = context.resolve(&journal.dir);
-        Ok(Loaded {
-            settings,
-            files: context.files.into_inner(),
-        })
+        Ok(settings)
+    }
+
+    /// The certificates, keys and password files that loading reads, as far as it gets.
+    pub fn named_files(&self) -> Vec<PathBuf> {
+        let context = self.context();
+        let _ = self.read::<Settings>(&context, &[]);
+        context.files.into_inner()
     }
 
     /// Only `admin`, so that asking for the status needs none of the proxy's passwords.

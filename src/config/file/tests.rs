@@ -19,10 +19,8 @@ read:
 
 fn load(bytes: &[u8]) -> Result<Settings, String> {
     let file = ConfigFile::from_text("/etc/t/proxy.yaml".as_ref(), text::decode(bytes)?);
-    let loaded = file
-        .and_then(|file| file.load())
-        .map_err(|error| error.to_string())?;
-    Ok(loaded.settings)
+    file.and_then(|file| file.load())
+        .map_err(|error| error.to_string())
 }
 
 fn edited(from: &str, to: &str) -> Result<Settings, String> {

@@ -1,0 +1,70 @@
+//! `twinspan check --connect`: does the deployment fit the file?
+
+mod judge;
+mod permissions;
+mod survey;
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use serde::Serialize;
+
+use crate::config::Settings;
+use crate::topology::{Role, Topology};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Severity {
+    Ok,
+    /// It works, with a risk.
+    Warning,
+    Error,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub severity: Severity,
+    /// A server, a DC or the deployment; empty for the file.
+    pub subject: String,
+    pub message: String,
+}
+
+impl Finding {
+    pub fn new(
+        severity: Severity,
+        subject: impl Into<String>,
+        message: impl Into<String>,
+    ) -> Finding {
+        Finding {
+            severity,
+            subject: subject.into(),
+            message: message.into(),
+        }
+    }
+}
+
+/// Asks every server, listed or discovered. It changes nothing on any of them.
+pub async fn deployment(settings: Arc<Settings>) -> Vec<Finding> {
+    let topology = Topology::settled(settings.clone()).await;
+    let status = topology.status();
+    let visits = status
+        .nodes
+        .iter()
+        .map(|node| survey::visit(&settings, node));
+    let servers = join_all(visits).await;
+    let mut findings = judge::servers(&settings, &servers);
+    // Once a server is at fault, what the topology makes of it would only repeat that.
+    if findings
+        .iter()
+        .all(|finding| finding.severity != Severity::Error)
+    {
+        let severity = if status.writable {
+            Severity::Warning
+        } else {
+            Severity::Error
+        };
+        let problems = status.problems.iter();
+        findings.extend(problems.map(|problem| Finding::new(severity, "deployment", problem)));
+    }
+    findings
+}
