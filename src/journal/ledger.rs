@@ -47,7 +47,12 @@ impl Ledger {
     }
 
     pub fn start(&self) -> Position {
-        match self.spans.front().map(|span| span.start).unwrap_or_default() {
+        match self
+            .spans
+            .front()
+            .map(|span| span.start)
+            .unwrap_or_default()
+        {
             start if start.items == u64::MAX => Position { items: 0, ..start },
             start => start,
         }

@@ -1,6 +1,7 @@
 //! replicate
 
 pub mod capture;
+mod incidents;
 pub mod own_keys;
 pub mod reconcile;
 pub mod record;

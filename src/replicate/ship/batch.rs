@@ -96,7 +96,9 @@ impl Guards {
     }
 
     fn iter(&self) -> impl Iterator<Item = [&[u8]; 3]> {
-        self.guards.iter().map(|parts| parts.clone().map(|part| &self.bytes[part]))
+        self.guards
+            .iter()
+            .map(|parts| parts.clone().map(|part| &self.bytes[part]))
     }
 }
 
@@ -119,7 +121,13 @@ pub struct Batch {
 
 impl Batch {
     /// Adds a transaction, and leaves `guards` and `writes` empty for the next.
-    pub fn push(&mut self, lane: Lane, position: Position, guards: &mut Guards, writes: &mut Writes) {
+    pub fn push(
+        &mut self,
+        lane: Lane,
+        position: Position,
+        guards: &mut Guards,
+        writes: &mut Writes,
+    ) {
         // Checkpoints live in database 0, where the next transaction must start.
         writes.select(0);
         let (out, count) = (&mut self.bytes, guards.guards.len());
@@ -134,7 +142,9 @@ impl Batch {
         encode::bulk(out, GUARD.as_bytes());
         encode::bulk(out, itoa::Buffer::new().format(count).as_bytes());
         guards.iter().for_each(|[key, ..]| encode::bulk(out, key));
-        guards.iter().for_each(|[_, expected, _]| encode::bulk(out, expected));
+        guards
+            .iter()
+            .for_each(|[_, expected, _]| encode::bulk(out, expected));
 
         let first_check = self.checks.len();
         out.extend_from_slice(b"*1\r\n$5\r\nMULTI\r\n");
@@ -147,7 +157,11 @@ impl Batch {
 
         self.checks.append(&mut writes.checks);
         let checks = first_check..self.checks.len();
-        self.transactions.push(Transaction { lane, position, checks });
+        self.transactions.push(Transaction {
+            lane,
+            position,
+            checks,
+        });
         guards.bytes.clear();
         guards.guards.clear();
         // Buffers are reused, but one for each of 16,384 slots must not each stay large.

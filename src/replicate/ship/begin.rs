@@ -3,6 +3,7 @@
 use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 
+use super::Link;
 use super::checkpoint::Checkpoints;
 use super::drafts::Drafts;
 use super::plan::Planner;
@@ -12,7 +13,6 @@ use super::session::{Memory, Session};
 use super::stop::Stop;
 use super::window::Window;
 use super::wire::Wire;
-use super::Link;
 use crate::backend::Patience;
 use crate::journal::{Cursor, Position};
 use crate::replicate::reconcile::Doubt;
@@ -29,8 +29,12 @@ impl<'a> Session<'a> {
         };
         let mut remote = Remote::new(deployment, patience)?;
         let layout = remote.layout.clone();
-        let mut found = remote.read(Checkpoints::of_source(link.journal.source(), &layout)).await?;
-        let newest = (0..layout.shards()).filter_map(|shard| found.newest(&layout, shard)).max();
+        let mut found = remote
+            .read(Checkpoints::of_source(link.journal.source(), &layout))
+            .await?;
+        let newest = (0..layout.shards())
+            .filter_map(|shard| found.newest(&layout, shard))
+            .max();
         if newest > Some(link.journal.end()) {
             return Err(Stop::Trouble(format!(
                 "it has applied more than the journal holds; is a copy of {} in use elsewhere?",
@@ -43,7 +47,11 @@ impl<'a> Session<'a> {
         // Said first, since a crash or a lost reply after the next step would hide the loss.
         link.report_resumption(&resumption, cursor, memory.sent);
         for &lane in &resumption.to_establish {
-            let at = if layout.is_cluster() { resumption.floor } else { resumption.start };
+            let at = if layout.is_cluster() {
+                resumption.floor
+            } else {
+                resumption.start
+            };
             remote.establish(&mut found, lane, at).await?;
         }
         link.journal.update_cursor(&link.dc, |cursor| {
@@ -59,7 +67,10 @@ impl<'a> Session<'a> {
         let mut seen_before = std::mem::replace(&mut memory.seen, seen);
         seen_before.resize(layout.lanes(), None);
 
-        let opening = remote.primaries.iter_mut().map(|primary| primary.take_connection());
+        let opening = remote
+            .primaries
+            .iter_mut()
+            .map(|primary| primary.take_connection());
         let (sender, answers) = mpsc::unbounded_channel();
         let mut wires = Vec::new();
         for (shard, mut connection) in try_join_all(opening).await?.into_iter().enumerate() {
@@ -94,7 +105,8 @@ impl Link {
     fn report_resumption(&self, resumption: &Resumption, cursor: Cursor, sent: Position) {
         let confirmed = cursor.confirmed.items;
         if resumption.start.items > confirmed {
-            self.feed.doubt(confirmed..resumption.start.items, Doubt::Unobserved);
+            self.feed
+                .doubt(confirmed..resumption.start.items, Doubt::Unobserved);
         }
         if resumption.lost {
             // Whatever was in flight is sent again, and may have run.

@@ -84,7 +84,11 @@ impl<T: Value> Stored<T> {
 
     /// The value, or what was seen `before` if it could not be read.
     pub fn seen_or(self, before: Option<T>) -> Option<T> {
-        if self == Self::Unknown { before } else { self.value() }
+        if self == Self::Unknown {
+            before
+        } else {
+            self.value()
+        }
     }
 
     pub fn covers(self, value: T) -> bool {
@@ -144,12 +148,17 @@ impl<T: Value> Checkpoints<T> {
 
     /// The furthest that any lane of a shard has come.
     pub fn newest(&self, layout: &Layout, shard: usize) -> Option<T> {
-        layout.lanes_of(shard).filter_map(|lane| self[lane].value()).max()
+        layout
+            .lanes_of(shard)
+            .filter_map(|lane| self[lane].value())
+            .max()
     }
 
     /// The lane that stands for a whole shard: one with a checkpoint, if there is any.
     pub fn anchor(&self, layout: &Layout, shard: usize) -> Option<Lane> {
-        let mut known = layout.lanes_of(shard).filter(|&lane| self[lane] != Stored::Unknown);
+        let mut known = layout
+            .lanes_of(shard)
+            .filter(|&lane| self[lane] != Stored::Unknown);
         let first = known.clone().next();
         known.find(|&lane| self[lane] != Stored::Missing).or(first)
     }

@@ -81,7 +81,13 @@ impl Drafts {
 
     /// Moves the lane's checkpoint for a stream to `offset`. False if it was there before this
     /// record: the remote has the item from another journal, or from earlier in this one.
-    pub fn claim(&mut self, lane: Lane, record: Position, stream: StreamIndex, offset: u64) -> bool {
+    pub fn claim(
+        &mut self,
+        lane: Lane,
+        record: Position,
+        stream: StreamIndex,
+        offset: u64,
+    ) -> bool {
         let stored = self.streams[stream].1[lane];
         let marks = &mut self.open(lane, record).marks;
         let index = marks.iter().position(|mark| mark.stream == stream);
@@ -104,7 +110,9 @@ impl Drafts {
 
     /// One batch for each shard, empty where it gets nothing.
     pub fn finish(&mut self) -> Vec<Batch> {
-        let mut batches: Vec<_> = (0..self.layout.shards()).map(|_| Batch::default()).collect();
+        let mut batches: Vec<_> = (0..self.layout.shards())
+            .map(|_| Batch::default())
+            .collect();
         for draft in &mut self.drafts[..std::mem::take(&mut self.open)] {
             let (lane, expected) = (draft.lane, self.own[draft.lane]);
             let position = expected.value().unwrap_or_default().max(draft.position);

@@ -60,7 +60,13 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(dc: String, journal: Arc<Journal>, topology: Arc<Topology>, live: Live, feed: Arc<Feed>) -> Self {
+    pub fn new(
+        dc: String,
+        journal: Arc<Journal>,
+        topology: Arc<Topology>,
+        live: Live,
+        feed: Arc<Feed>,
+    ) -> Self {
         Self {
             dc,
             journal,
@@ -106,14 +112,18 @@ impl Link {
     /// Reports a backlog that the journal dropped because it was full.
     pub fn notice_dropped_backlog(&self) {
         if self.cursor().dropped {
-            self.journal.update_cursor(&self.dc, |cursor| cursor.dropped = false);
+            self.journal
+                .update_cursor(&self.dc, |cursor| cursor.dropped = false);
             self.writes_lost("the journal was full, and on_full is resync");
         }
     }
 
     async fn await_admission(&self) {
         if self.feed.admission().await == Admission::DropBacklog {
-            tracing::warn!(dc = self.dc, "this journal was retired, so its backlog is dropped");
+            tracing::warn!(
+                dc = self.dc,
+                "this journal was retired, so its backlog is dropped"
+            );
             let end = self.journal.end();
             let jump = |cursor: &mut Cursor| (cursor.confirmed, cursor.floor) = (end, end);
             self.journal.update_cursor(&self.dc, jump);

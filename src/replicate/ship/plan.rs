@@ -94,7 +94,11 @@ impl Planner {
         if !record.header.is_for(&self.dc) {
             return Ok(());
         }
-        let find_stream = |id: &str| self.drafts.stream(id).ok_or_else(|| Halt::Stream(id.into()));
+        let find_stream = |id: &str| {
+            self.drafts
+                .stream(id)
+                .ok_or_else(|| Halt::Stream(id.into()))
+        };
         let stream = record.header.stream.map(find_stream).transpose()?;
         let flushed = self.inspect(record, entry, stream)?;
         let is_stale = now.saturating_sub(record.header.time) > MESSAGE_LIFE.as_micros() as u64;
@@ -118,7 +122,12 @@ impl Planner {
 
     /// Finds what stands in the way of a record before any of it is drafted, since it must go
     /// whole. Returns how many of its first items a wide flush has made pointless.
-    fn inspect(&self, record: Record<'_>, entry: &Entry<'_>, stream: Option<StreamIndex>) -> Result<usize, Halt> {
+    fn inspect(
+        &self,
+        record: Record<'_>,
+        entry: &Entry<'_>,
+        stream: Option<StreamIndex>,
+    ) -> Result<usize, Halt> {
         let (layout, (last_known, first_absent)) = (&self.drafts.layout, self.databases);
         let is_migrating = |lane: Lane| {
             self.drafts.own[lane] == Stored::Unknown
@@ -140,9 +149,10 @@ impl Planner {
             } else if must_wait {
                 let blocked = match (route::route(&item.op, layout), item.op) {
                     (Route::Lane(lane), _) => is_migrating(lane),
-                    (Route::Slots, Op::Command(command)) => {
-                        command.keys.iter().any(|key| is_migrating(layout.lane_of(key)))
-                    }
+                    (Route::Slots, Op::Command(command)) => command
+                        .keys
+                        .iter()
+                        .any(|key| is_migrating(layout.lane_of(key))),
                     _ => false,
                 };
                 if blocked {
@@ -209,7 +219,9 @@ impl Planner {
     /// Whether the lane still needs the item. If it has not passed it, its checkpoint will.
     #[inline]
     fn is_due(&mut self, step: Step<'_>, lane: Lane, plan: &mut Plan) -> bool {
-        let Step { number, record_end, .. } = step;
+        let Step {
+            number, record_end, ..
+        } = step;
         let was_confirmed = record_end <= self.confirmed_before;
         match self.drafts.own[lane] {
             Stored::Unknown => return false,
@@ -224,7 +236,10 @@ impl Planner {
             Stored::At(_) | Stored::Missing => {}
         }
         self.drafts.open(lane, record_end);
-        let claim = |stream| self.drafts.claim(lane, record_end, stream, step.item.offset);
+        let claim = |stream| {
+            self.drafts
+                .claim(lane, record_end, stream, step.item.offset)
+        };
         step.stream.is_none_or(claim) && !self.refused.contains(&number)
     }
 }

@@ -53,10 +53,12 @@ impl Primary {
 impl Remote {
     /// It connects only when it is asked something.
     pub fn new(deployment: &Deployment, patience: Patience) -> Result<Self, Stop> {
-        let nodes = deployment.primaries().map_err(|missing| match missing.wait {
-            true => Stop::Again(missing.message),
-            false => Stop::Trouble(missing.message),
-        })?;
+        let nodes = deployment
+            .primaries()
+            .map_err(|missing| match missing.wait {
+                true => Stop::Again(missing.message),
+                false => Stop::Trouble(missing.message),
+            })?;
         let primary = |node| Primary {
             node,
             patience,
@@ -69,18 +71,25 @@ impl Remote {
     }
 
     /// Fills in `checkpoints` from all shards at once.
-    pub async fn read<T: Value>(&mut self, mut checkpoints: Checkpoints<T>) -> Result<Checkpoints<T>, Stop> {
+    pub async fn read<T: Value>(
+        &mut self,
+        mut checkpoints: Checkpoints<T>,
+    ) -> Result<Checkpoints<T>, Stop> {
         let layout = &self.layout;
-        let asking = self.primaries.iter_mut().enumerate().map(|(shard, primary)| {
-            let mut requests = Requests::new();
-            for lane in layout.lanes_of(shard) {
-                requests.push_args(&[b"GET".as_slice(), &checkpoints.key(lane)]);
-            }
-            // Where the guard is not allowed, transactions would run without it.
-            requests.push_args(&["UNWATCH"]);
-            requests.push_args(&["EVAL", GUARD, "0"]);
-            async move { primary.ask(&requests).await }
-        });
+        let asking = self
+            .primaries
+            .iter_mut()
+            .enumerate()
+            .map(|(shard, primary)| {
+                let mut requests = Requests::new();
+                for lane in layout.lanes_of(shard) {
+                    requests.push_args(&[b"GET".as_slice(), &checkpoints.key(lane)]);
+                }
+                // Where the guard is not allowed, transactions would run without it.
+                requests.push_args(&["UNWATCH"]);
+                requests.push_args(&["EVAL", GUARD, "0"]);
+                async move { primary.ask(&requests).await }
+            });
         for (shard, replies) in try_join_all(asking).await?.iter().enumerate() {
             let mut replies = replies.iter();
             for (lane, reply) in layout.lanes_of(shard).zip(&mut replies) {
@@ -90,7 +99,9 @@ impl Remote {
                     None if reply.is_nil() => Stored::Missing,
                     None => reply.bytes().and_then(Stored::decode).ok_or_else(|| {
                         let key = checkpoints.key(lane).escape_ascii().to_string();
-                        Stop::Trouble(format!("its key {key} is not a checkpoint that this release can read"))
+                        Stop::Trouble(format!(
+                            "its key {key} is not a checkpoint that this release can read"
+                        ))
                     })?,
                 };
             }
@@ -102,11 +113,18 @@ impl Remote {
     }
 
     /// Gives a lane its first checkpoint, so that a missing one means something from then on.
-    pub async fn establish(&mut self, checkpoints: &mut Checkpoints<Position>, lane: Lane, at: Position) -> Result<(), Stop> {
+    pub async fn establish(
+        &mut self,
+        checkpoints: &mut Checkpoints<Position>,
+        lane: Lane,
+        at: Position,
+    ) -> Result<(), Stop> {
         checkpoints[lane] = Stored::At(at);
         let (key, value) = (checkpoints.key(lane), checkpoints[lane].to_bytes());
         let set = Requests::of(&[b"SET".as_slice(), &key, &value, b"NX"]);
-        let replies = self.primaries[self.layout.shard_of(lane)].demand(&set).await?;
+        let replies = self.primaries[self.layout.shard_of(lane)]
+            .demand(&set)
+            .await?;
         match replies.last() {
             Some(reply) if reply.is_ok() => Ok(()),
             _ => Err(Stop::Again("its checkpoint keeps changing".into())),

@@ -83,7 +83,8 @@ impl Link {
         let lag = self.oldest_undelivered().map(age).unwrap_or_default();
         // Asked in this order, a write is either still open or already counted.
         let now = self.journal.end();
-        let drained = !self.journal.has_open_note_before(now) && confirmed.items >= self.journal.end().items;
+        let drained =
+            !self.journal.has_open_note_before(now) && confirmed.items >= self.journal.end().items;
 
         let mut state = self.state.lock();
         let is_full = state.ticks.len() >= MAX_TICKS;
@@ -99,7 +100,14 @@ impl Link {
         }
         let delivered = state.delivered;
         drop(state);
-        self.topology.report_link(&self.dc, LinkProgress { delivered, lag, drained });
+        self.topology.report_link(
+            &self.dc,
+            LinkProgress {
+                delivered,
+                lag,
+                drained,
+            },
+        );
     }
 
     pub(super) fn confirm(&self, position: Position) {
@@ -108,7 +116,8 @@ impl Link {
     }
 
     pub(super) fn stored(&self, checkpoint: Position, delivered: u64, contradicted: usize) {
-        self.journal.update_cursor(&self.dc, |cursor| cursor.stored = Some(checkpoint));
+        self.journal
+            .update_cursor(&self.dc, |cursor| cursor.stored = Some(checkpoint));
         let totals = &mut self.state.lock().totals;
         totals.delivered_records += delivered;
         totals.contradicted_records += contradicted as u64;
@@ -154,7 +163,9 @@ impl Link {
         let mut state = self.state.lock();
         state.totals.refused_records += count as u64;
         let dc = &self.dc;
-        state.incidents.add(format!("DC {dc} cannot take some writes, which were left out: {why}"));
+        state.incidents.add(format!(
+            "DC {dc} cannot take some writes, which were left out: {why}"
+        ));
     }
 
     pub(super) fn rolled_back(&self, items: u64) {
@@ -162,7 +173,10 @@ impl Link {
         state.totals.rollbacks += 1;
         state.delivered = 0;
         state.ticks.clear();
-        tracing::warn!(dc = self.dc, "the DC has gone back; sending up to {items} writes again");
+        tracing::warn!(
+            dc = self.dc,
+            "the DC has gone back; sending up to {items} writes again"
+        );
     }
 
     pub(super) fn checkpoint_lost(&self) {
@@ -179,7 +193,9 @@ impl Link {
         self.feed.skipped();
         let settings = self.live.borrow().clone();
         let write_dc = self.topology.routes().write_dc.clone();
-        let origins = [&write_dc, &settings.local_dc].into_iter().chain(settings.datacenters.keys());
+        let origins = [&write_dc, &settings.local_dc]
+            .into_iter()
+            .chain(settings.datacenters.keys());
         if let Some(origin) = origins.into_iter().find(|&origin| *origin != self.dc) {
             let mut record = RecordBuilder::new(Header {
                 only_to: Some(&self.dc),
@@ -192,6 +208,8 @@ impl Link {
         }
         let mut state = self.state.lock();
         state.totals.gaps += 1;
-        state.incidents.add(format!("DC {} has missed writes: {why}", self.dc));
+        state
+            .incidents
+            .add(format!("DC {} has missed writes: {why}", self.dc));
     }
 }

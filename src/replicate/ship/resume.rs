@@ -40,7 +40,11 @@ pub fn resume(
 
     let mut resumption = Resumption {
         // Any slot may have gone back unnoticed, so all that is kept is held against it.
-        start: if forgot { oldest.min(cursor.confirmed) } else { cursor.confirmed },
+        start: if forgot {
+            oldest.min(cursor.confirmed)
+        } else {
+            cursor.confirmed
+        },
         floor: cursor.floor,
         rolled_back: false,
         beyond_journal: false,
@@ -48,7 +52,9 @@ pub fn resume(
         to_establish: Vec::new(),
     };
     for shard in 0..layout.shards() {
-        let mut lanes = layout.lanes_of(shard).filter(|&lane| found[lane] != Stored::Unknown);
+        let mut lanes = layout
+            .lanes_of(shard)
+            .filter(|&lane| found[lane] != Stored::Unknown);
         let Some(newest) = found.newest(layout, shard) else {
             if let Some(anchor) = found.anchor(layout, shard) {
                 resumption.lost |= forgot || lanes.any(|lane| seen_at(lane).is_some());
@@ -89,7 +95,12 @@ mod tests {
     }
 
     /// The journal reaches back to 10, and everything up to 50 is confirmed.
-    fn decide(layout: &Layout, found: &[Option<u32>], seen: &[Option<u32>], stored: Option<u32>) -> Resumption {
+    fn decide(
+        layout: &Layout,
+        found: &[Option<u32>],
+        seen: &[Option<u32>],
+        stored: Option<u32>,
+    ) -> Resumption {
         let mut checkpoints = Checkpoints::of_source(SourceId(1), layout);
         for (lane, found) in (0..).zip(found) {
             checkpoints[lane] = found.map_or(Stored::Missing, |items| Stored::At(at(items)));
@@ -133,7 +144,10 @@ mod tests {
     #[test]
     fn a_missing_checkpoint_does_not_start_over() {
         let lost = standalone(None, Some(50));
-        assert_eq!((lost.start, lost.lost, lost.to_establish), (at(50), true, vec![0]));
+        assert_eq!(
+            (lost.start, lost.lost, lost.to_establish),
+            (at(50), true, vec![0])
+        );
         assert!(!standalone(None, None).lost);
     }
 
@@ -141,21 +155,33 @@ mod tests {
     fn a_cluster_rewinds_for_the_slot_that_went_back() {
         let seen = [Some(12), Some(50), Some(45), None];
         assert_eq!(cluster(seen, &seen).start, at(50));
-        assert_eq!(cluster([Some(12), Some(50), Some(40), None], &seen).start, at(40));
+        assert_eq!(
+            cluster([Some(12), Some(50), Some(40), None], &seen).start,
+            at(40)
+        );
         let first_write_lost = cluster([Some(12), None, Some(45), None], &seen);
-        assert_eq!((first_write_lost.start, first_write_lost.lost), (at(10), false));
+        assert_eq!(
+            (first_write_lost.start, first_write_lost.lost),
+            (at(10), false)
+        );
     }
 
     #[test]
     fn a_new_process_holds_the_whole_journal_against_a_cluster() {
-        assert_eq!(cluster([Some(12), Some(50), Some(45), None], &[]).start, at(10));
+        assert_eq!(
+            cluster([Some(12), Some(50), Some(45), None], &[]).start,
+            at(10)
+        );
     }
 
     #[test]
     fn an_emptied_shard_is_not_replayed_and_a_new_one_is_not_lost() {
         let found = [Some(12), Some(50), None, None];
         let emptied = cluster(found, &[Some(12), Some(50), Some(45), None]);
-        assert_eq!((emptied.start, emptied.floor, emptied.lost), (at(50), at(50), true));
+        assert_eq!(
+            (emptied.start, emptied.floor, emptied.lost),
+            (at(50), at(50), true)
+        );
         let new = cluster(found, &found);
         assert_eq!((new.lost, new.to_establish), (false, vec![2]));
     }

@@ -79,5 +79,7 @@ pub fn keyless_command(item: &Item<'_>) -> Requests {
         _ => Requests::new(),
     };
     let first = plain.iter().next();
-    first.and_then(|request| own_keys::preserving(request, item.db)).unwrap_or(plain)
+    first
+        .and_then(|request| own_keys::preserving(request, item.db))
+        .unwrap_or(plain)
 }

@@ -88,7 +88,11 @@ impl Session<'_> {
             let may_send = behind && self.window.has_room();
             if may_send && (self.window.is_empty() || gathered.deadline() <= Instant::now()) {
                 let progress = self.send_next().await?;
-                let wait = if progress.is_backlog { Duration::ZERO } else { GATHER };
+                let wait = if progress.is_backlog {
+                    Duration::ZERO
+                } else {
+                    GATHER
+                };
                 gathered.as_mut().reset(Instant::now() + wait);
                 // The DC that takes the writes needs none of them, so they can pile up unread.
                 is_bystander = !progress.had_records && self.link.takes_the_writes();
@@ -140,7 +144,10 @@ impl Session<'_> {
                     self.link.writes_lost(&damage.to_string());
                 }
                 self.launch(damage.resume, None, Vec::new());
-                return Ok(Progress { had_records: true, is_backlog: true });
+                return Ok(Progress {
+                    had_records: true,
+                    is_backlog: true,
+                });
             }
             Err(error) => return Err(Stop::Trouble(error.to_string())),
         };
@@ -200,7 +207,11 @@ impl Session<'_> {
     }
 
     fn settle(&mut self, answer: Answer) -> Result<(), Stop> {
-        let Answer { shard, replies, error } = answer;
+        let Answer {
+            shard,
+            replies,
+            error,
+        } = answer;
         let node = self.remote.primaries[shard].node.clone();
         let failure = error.map(|error| Stop::failed(node.address(), &error));
         let stop = match self.window.answered(shard) {
@@ -266,7 +277,12 @@ impl Session<'_> {
         }
         if let Some(end) = landed {
             self.link.confirm(end);
-            while self.memory.refused.first().is_some_and(|&item| item < end.items) {
+            while self
+                .memory
+                .refused
+                .first()
+                .is_some_and(|&item| item < end.items)
+            {
                 self.memory.refused.pop_first();
             }
         }
@@ -296,8 +312,16 @@ impl Session<'_> {
         let Some(deployment) = routes.deployments.get(&self.link.dc) else {
             return Ok(());
         };
-        let now = deployment.shards.iter().map(|shard| shard.primary.as_ref().ok());
-        if now.eq(self.remote.primaries.iter().map(|primary| Some(&primary.node))) {
+        let now = deployment
+            .shards
+            .iter()
+            .map(|shard| shard.primary.as_ref().ok());
+        if now.eq(self
+            .remote
+            .primaries
+            .iter()
+            .map(|primary| Some(&primary.node)))
+        {
             return Ok(());
         }
         Err(Stop::Again("its primaries keep changing".into()))

@@ -43,7 +43,9 @@ impl Verdict {
         replies: &mut impl Iterator<Item = Reply<'a>>,
     ) -> Option<()> {
         let [watch, guard, multi] = [replies.next()?, replies.next()?, replies.next()?];
-        let guard_error = [watch, guard, multi].into_iter().find(|reply| reply.is_error());
+        let guard_error = [watch, guard, multi]
+            .into_iter()
+            .find(|reply| reply.is_error());
         let mut error = guard_error;
         let mut takes_writes = guard_error.is_none();
         for check in checks {
@@ -78,7 +80,11 @@ impl Verdict {
             let Some(item) = check.item else { continue };
             self.delivered += 1;
             if !check.expect.is_met_by(result) {
-                let doubt = if result.is_error() { Doubt::Refused } else { Doubt::Contradicted };
+                let doubt = if result.is_error() {
+                    Doubt::Refused
+                } else {
+                    Doubt::Contradicted
+                };
                 self.doubts.push((item, doubt));
             }
         }
@@ -96,5 +102,9 @@ fn is_final(error: Reply<'_>) -> bool {
 pub fn summary(error: Reply<'_>) -> String {
     let text = String::from_utf8_lossy(error.error().unwrap_or_default());
     let before_arguments = text.split(", with args").next().unwrap_or_default();
-    before_arguments.chars().filter(|c| !c.is_control()).take(200).collect()
+    before_arguments
+        .chars()
+        .filter(|c| !c.is_control())
+        .take(200)
+        .collect()
 }

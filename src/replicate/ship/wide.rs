@@ -27,7 +27,10 @@ impl Session<'_> {
         self.drain().await?;
         let record = Record::parse_header(entry.payload);
         let record = record.map_err(|error| Stop::Trouble(error.to_string()))?;
-        let stream = record.header.stream.and_then(|id| self.planner.drafts.stream(id));
+        let stream = record
+            .header
+            .stream
+            .and_then(|id| self.planner.drafts.stream(id));
         let offset = record.items().next().map_or(0, |item| item.offset);
         // Both lie between what precedes the record and the record's ordinary items.
         let before = Stage {
@@ -91,7 +94,9 @@ impl Session<'_> {
     fn enter(&mut self, lane: Lane, stage: Stage) {
         self.planner.drafts.open(lane, stage.position);
         if let Some((stream, offset)) = stage.stream {
-            self.planner.drafts.claim(lane, stage.position, stream, offset);
+            self.planner
+                .drafts
+                .claim(lane, stage.position, stream, offset);
         }
     }
 
@@ -101,8 +106,11 @@ impl Session<'_> {
         loop {
             let scan = Requests::of(&[b"SCAN".as_slice(), &cursor, b"COUNT", b"2000"]);
             let replies = self.remote.primaries[shard].demand(&scan).await?;
-            let page = replies.last().and_then(|page| Some((page.item(0)?.bytes()?, page.item(1)?)));
-            let (next, keys) = page.ok_or_else(|| Stop::Trouble("its reply to SCAN is malformed".into()))?;
+            let page = replies
+                .last()
+                .and_then(|page| Some((page.item(0)?.bytes()?, page.item(1)?)));
+            let (next, keys) =
+                page.ok_or_else(|| Stop::Trouble("its reply to SCAN is malformed".into()))?;
             for key in keys.items().filter_map(|key| key.bytes()) {
                 if slots.contains(key_slot(key)) && !is_reserved(key) {
                     let lane = self.remote.layout.lane_of(key);

@@ -20,7 +20,10 @@ pub struct Flight {
 
 /// What a shard's next answer is to.
 pub enum Awaited {
-    Batch { flight: u64, batch: Batch },
+    Batch {
+        flight: u64,
+        batch: Batch,
+    },
     /// A look at a checkpoint, which should have this value.
     Probe(Vec<u8>),
 }
@@ -78,7 +81,10 @@ impl Window {
                 flight.size += batch.bytes.len();
                 flight.outstanding += 1;
                 send(shard, std::mem::take(&mut batch.bytes), batch.replies());
-                self.awaited[shard].push_back(Awaited::Batch { flight: number, batch });
+                self.awaited[shard].push_back(Awaited::Batch {
+                    flight: number,
+                    batch,
+                });
             }
         }
         self.bytes += flight.size;
@@ -100,7 +106,9 @@ impl Window {
 
     /// Takes the oldest flight, if all of it has been applied.
     pub fn land(&mut self) -> Option<Flight> {
-        self.flights.front().filter(|flight| flight.outstanding == 0)?;
+        self.flights
+            .front()
+            .filter(|flight| flight.outstanding == 0)?;
         let flight = self.flights.pop_front()?;
         self.first += 1;
         self.bytes -= flight.size;

@@ -25,7 +25,10 @@ impl Wire {
         let (sent, to_receive) = mpsc::unbounded_channel();
         let (sender, receiver) = connection.split();
         let task = tokio::spawn(async move {
-            tokio::join!(send(sender, to_send, sent), receive(shard, receiver, to_receive, answers));
+            tokio::join!(
+                send(sender, to_send, sent),
+                receive(shard, receiver, to_receive, answers)
+            );
         });
         Self {
             outbox,
@@ -42,7 +45,11 @@ impl Wire {
 /// How many replies are owed, and how sending went.
 type Sent = (usize, Result<(), Error>);
 
-async fn send(mut sender: Sender, mut to_send: UnboundedReceiver<(Vec<u8>, usize)>, sent: UnboundedSender<Sent>) {
+async fn send(
+    mut sender: Sender,
+    mut to_send: UnboundedReceiver<(Vec<u8>, usize)>,
+    sent: UnboundedSender<Sent>,
+) {
     while let Some((commands, replies)) = to_send.recv().await {
         let result = sender.send(&commands).await;
         let failed = result.is_err();
@@ -80,7 +87,15 @@ async fn receive(
         }
         let error = sending.err().or(error);
         let failed = error.is_some();
-        if answers.send(Answer { shard, replies, error }).is_err() || failed {
+        if answers
+            .send(Answer {
+                shard,
+                replies,
+                error,
+            })
+            .is_err()
+            || failed
+        {
             return;
         }
     }
