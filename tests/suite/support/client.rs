@@ -1,7 +1,7 @@
 //! A blocking client that hides nothing: no retry, no handshake, and raw bytes on request.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -90,6 +90,16 @@ impl Client {
         let stream = TcpStream::connect(addr)?;
         stream.set_nodelay(true)?;
         Self::over(stream.into(), |socket| socket)
+    }
+
+    /// Connects from the local IPv4 address `source`.
+    #[track_caller]
+    pub fn connect_from(source: &str, addr: &str) -> Self {
+        let parse = |text: &str| SockAddr::from(text.parse::<SocketAddr>().unwrap());
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&parse(&format!("{source}:0"))).unwrap();
+        socket.connect(&parse(addr)).unwrap();
+        Self::over(socket, |socket| socket).unwrap()
     }
 
     #[track_caller]

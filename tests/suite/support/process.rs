@@ -61,6 +61,16 @@ impl Process {
         String::from_utf8_lossy(&std::fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
+    /// A size of `/proc/PID/status`, such as `VmHWM`, in bytes. `None` except on Linux.
+    pub fn memory(&self, field: &str) -> Option<usize> {
+        cfg!(target_os = "linux").then(|| {
+            let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
+            let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+            let kib: usize = line.split_whitespace().nth(1).unwrap().parse().unwrap();
+            kib * 1024
+        })
+    }
+
     /// Does nothing once the process has ended, as its id may then be another's.
     pub fn signal(&self, signal: Signal) {
         let mut children = self.children.lock();

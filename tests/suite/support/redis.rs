@@ -258,6 +258,6 @@ impl Redis {
 impl Drop for Redis {
     fn drop(&mut self) {
         let name = format!("Redis {}", self.addr());
-        self.process.explain_failure(&name, 4);
+        self.process.explain_failure(&name, 2);
     }
 }
