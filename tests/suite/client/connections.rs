@@ -45,7 +45,7 @@ fn resp2_and_resp3_clients_work_side_by_side(mode: Mode) {
 fn hello_describes_the_connection(mode: Mode) {
     let site = mode.start();
     let mut client = site.client();
-    let direct = site.primary().ok("HELLO");
+    let direct = site.primary().ok("HELLO 3");
     assert_eq!(client.ok("HELLO").field("proto"), 2);
     let hello = client.ok("HELLO 3 SETNAME greeter");
     assert!(matches!(hello, Value::Map(_)));
