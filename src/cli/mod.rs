@@ -7,6 +7,7 @@ mod admin_client;
 mod check;
 mod journal;
 mod status;
+mod switchover;
 mod table;
 
 use std::io::{self, Write};
@@ -52,6 +53,10 @@ enum Command {
     Health(AdminArgs),
     /// Have the proxy read its file again, and say how that went
     Reload(AdminArgs),
+    /// Move the primary to another DC
+    Switchover(switchover::SwitchoverArgs),
+    /// Save what only a DC's old master has, then make its nodes replicas again
+    Rejoin(switchover::RejoinArgs),
     /// Show a journal's segments, cursors and records, without changing it
     Journal(journal::Args),
 }
@@ -88,6 +93,10 @@ async fn execute(command: Command, config: &Path) -> anyhow::Result<ExitCode> {
         Command::Status(args) => status::run(args, config).map(succeeded),
         Command::Health(args) => admin_client::health(&args, config),
         Command::Reload(args) => admin_client::reload(&args, config),
+        Command::Switchover(args) => switchover::switchover(load(config)?, args)
+            .await
+            .map(succeeded),
+        Command::Rejoin(args) => switchover::rejoin(load(config)?, args).await.map(succeeded),
         Command::Journal(args) => journal::run(args, config),
     }
 }

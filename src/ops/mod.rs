@@ -10,6 +10,7 @@ mod reload;
 mod signpost;
 mod socket;
 mod status;
+pub mod switchover;
 mod watch;
 
 pub use reload::ConfigStatus;

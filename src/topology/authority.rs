@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::data_loss::{Data, LossDetector, Reading};
-use super::drain::Drain;
 use super::election::Seat;
 use super::group::{Group, Kind};
-use super::markers::{Epoch, Hold, Markers};
+use super::markers::{Epoch, Markers};
 use super::member::Member;
 use super::steering::{Condition, Course, Sight, Steering};
 use super::{LinkProgress, Tick};
@@ -58,8 +57,6 @@ pub struct Authority {
     pub home: String,
     pub loss: LossDetector,
     steering: Steering,
-    /// In split, the hold that is being obeyed.
-    hold: Option<Drain>,
 }
 
 /// Whether a DC may take over from another that is down.
@@ -72,29 +69,19 @@ pub fn has_fallback(settings: &Settings) -> bool {
 /// Whether the markers can matter to `group`.
 pub fn reads_markers(settings: &Settings, group: &Group) -> bool {
     match settings.mode {
-        Mode::Split => group.kind != Kind::Cluster && settings.datacenters.len() > 1,
+        Mode::Split => group.kind == Kind::Listed && settings.datacenters.len() > 1,
         Mode::DualWrite => settings.primary_dc.is_some() || has_fallback(settings),
     }
 }
 
 impl Authority {
-    pub fn in_split(&mut self, settings: &Settings, site: &Site<'_>, now: Instant) -> Course {
+    pub fn in_split(&mut self, settings: &Settings, site: &Site<'_>) -> Course {
         let servers = site.group.servers.values();
         self.epoch = servers.filter_map(|s| s.epoch.as_ref()).max().cloned();
         let leader = site.seats[0].leader;
-        let write_dc = leader.map_or(&settings.local_dc, |leader| &leader.node.dc);
-        let hold = leader.and_then(|leader| leader.markers.as_ref()?.hold.as_ref());
-        let hold = hold.filter(|hold| hold.to != *write_dc && site.keeper().is_some());
-
-        self.hold.take_if(|d| d.token != hold.map(|h| h.token));
-        let drain = hold.map(|Hold { token, to }| {
-            &*(self.hold).get_or_insert_with(|| Drain::new(to, Some(*token), now))
-        });
         Course {
-            write_dc: write_dc.clone(),
-            pause: hold.map(|hold| format!("switching over to DC {}", hold.to)),
-            held: drain.filter(|d| d.has_settled(now)).and_then(|d| d.token),
-            fallback: false,
+            write_dc: (leader.map_or(&settings.local_dc, |leader| &leader.node.dc)).clone(),
+            ..Course::default()
         }
     }
 

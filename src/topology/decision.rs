@@ -41,7 +41,7 @@ pub fn decide(state: &mut State, tick: Tick, now: Instant) -> Decision {
     let local = settings.local_dc.as_str();
     let (course, writer) = match settings.mode {
         Mode::Split => {
-            let course = state.authority.in_split(settings, &sites[local], now);
+            let course = state.authority.in_split(settings, &sites[local]);
             (course, local.to_string())
         }
         Mode::DualWrite => {

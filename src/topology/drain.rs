@@ -31,13 +31,9 @@ impl Drain {
         now.saturating_duration_since(self.since)
     }
 
-    pub fn has_settled(&self, now: Instant) -> bool {
-        self.age(now) >= SETTLE
-    }
-
     /// `tick` is the current one, so only a report that is made after this call can reach it.
     pub fn is_done(&mut self, link: Option<LinkProgress>, tick: Tick, now: Instant) -> bool {
-        if self.has_settled(now) {
+        if self.age(now) >= SETTLE {
             let barrier = *self.barrier.get_or_insert(tick);
             self.done |= link.is_some_and(|link| link.drained && link.delivered >= barrier);
         }

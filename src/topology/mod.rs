@@ -28,6 +28,7 @@ pub mod markers;
 mod member;
 mod node;
 mod orders;
+mod placement;
 mod probe;
 mod readers;
 pub mod report;
@@ -36,6 +37,8 @@ pub mod sentinel;
 mod state;
 mod status;
 mod steering;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -48,6 +51,7 @@ use decision::{Decision, decide};
 use member::{Member, Observation};
 pub use node::{Node, Tick};
 use orders::Orders;
+pub use placement::Verdict;
 pub use routes::{Deployment, Routes, Shard, Unavailable};
 use state::{KnownCatalog, State};
 pub use status::{NodeStatus, Role, Status};
@@ -195,6 +199,37 @@ impl Topology {
 
     pub fn status(&self) -> Status {
         self.inner.lock().decision.status.clone()
+    }
+
+    /// For each DC of a `split` deployment that spans several: would it outlive that DC?
+    pub fn placement(&self) -> Vec<Verdict> {
+        placement::judge(&self.inner.lock().state, Instant::now())
+    }
+
+    /// The sentinels that answer, and the name under which they know the master.
+    pub fn sentinels(&self) -> Vec<(Arc<Node>, String)> {
+        let state = &self.inner.lock().state;
+        let groups = state.groups.values();
+        let named = groups.filter_map(|group| Some((group, group.master_name()?)));
+        named
+            .flat_map(|(group, name)| {
+                let up = group.sentinels.values().filter(|sentinel| sentinel.is_up());
+                up.map(move |sentinel| (sentinel.node.clone(), name.to_string()))
+            })
+            .collect()
+    }
+
+    /// Records that `dc` has its data again, so that proxies which fell back may return to it.
+    pub async fn mark_intact(&self, dc: &str) -> anyhow::Result<()> {
+        let settings = self.inner.lock().state.settings.clone();
+        if !authority::has_fallback(&settings) {
+            return Ok(());
+        }
+        let keeper = self.routes().keeper(dc)?;
+        let mut connection = keeper.connect(patience(&settings)).await?;
+        let key = markers::intact_key(dc);
+        connection.call(&["SET", &key, markers::VERSION]).await?;
+        Ok(())
     }
 
     /// A probe's next orders, and the tick that its answer will vouch for.

@@ -13,7 +13,7 @@ impl<'a> Info<'a> {
             .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
     }
 
-    fn number(self, name: &str) -> Option<u64> {
+    pub fn number(self, name: &str) -> Option<u64> {
         self.get(name)?.parse().ok()
     }
 }
@@ -54,6 +54,8 @@ pub struct Position {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Replication {
     pub position: Position,
+    /// Where the stream that it followed before its last promotion or failover ended.
+    pub previous: Position,
     /// `None` on a master.
     pub upstream: Option<Upstream>,
     /// A `FAILOVER` command is under way.
@@ -81,6 +83,10 @@ impl Replication {
             id: info.get("master_replid").unwrap_or_default().into(),
             offset: info.number("master_repl_offset").unwrap_or(0),
         };
+        let previous = Position {
+            id: info.get("master_replid2").unwrap_or_default().into(),
+            offset: (info.number("second_repl_offset")).map_or(0, |next| next.saturating_sub(1)),
+        };
         let upstream = match info.get("role")? {
             "master" => None,
             _ => Some(Upstream {
@@ -102,6 +108,7 @@ impl Replication {
         let failover = info.get("master_failover_state");
         Some(Replication {
             position,
+            previous,
             upstream,
             handing_over: failover.is_some_and(|state| state != "no-failover"),
         })
@@ -113,6 +120,12 @@ impl Replication {
 
     pub fn link(&self) -> Option<Link> {
         self.upstream.as_ref().map(|upstream| upstream.link)
+    }
+
+    /// Whether this master has every write that a node at `other` has.
+    pub fn includes(&self, other: &Position) -> bool {
+        other.id == self.position.id
+            || (other.id == self.previous.id && other.offset <= self.previous.offset)
     }
 
     /// Whether it is connected, directly or through others, to the master that is at `master`.

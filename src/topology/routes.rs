@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Node;
+use super::{Node, markers};
 use crate::command::Catalog;
 
 #[derive(Clone)]
@@ -26,6 +26,13 @@ pub struct Routes {
 }
 
 impl Routes {
+    /// The primary in `dc` that has the [`markers`].
+    pub fn keeper(&self, dc: &str) -> Result<Arc<Node>, Unavailable> {
+        let unknown = || Unavailable::until_further_notice(format!("there is no DC {dc}"));
+        let deployment = self.deployments.get(dc).ok_or_else(unknown)?;
+        deployment.shard_of(markers::slot()).primary.clone()
+    }
+
     /// Whether only the version differs.
     pub(super) fn same_as(&self, other: &Routes) -> bool {
         self.catalog.as_ref().map(Arc::as_ptr) == other.catalog.as_ref().map(Arc::as_ptr)

@@ -1,0 +1,103 @@
+//! Moving the primary to another DC, and taking the old one back in.
+//!
+//! Both work alike: take the `lock`, `survey` the servers, make a [`Plan`] of steps from what they
+//! say, and `execute` it. No progress is stored. A run that was interrupted leaves a state from
+//! which the next survey plans what remains.
+
+mod execute;
+mod handover;
+mod hold;
+mod lock;
+mod plan;
+mod rejoin;
+mod rescue;
+mod sentinel;
+mod step;
+mod survey;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::config::Settings;
+use crate::topology::Topology;
+use execute::Executor;
+use lock::Lock;
+pub use step::Plan;
+use survey::Survey;
+
+#[derive(Clone, Debug)]
+pub enum Goal {
+    Switch {
+        to: String,
+        /// Go ahead although the primary cannot hand over.
+        force: bool,
+        /// The longest that writes are held while the new primary catches up.
+        timeout: Duration,
+    },
+    Rejoin {
+        dc: String,
+        /// Where to save what only the old master had.
+        save_dir: PathBuf,
+    },
+}
+
+pub struct Operation {
+    settings: Arc<Settings>,
+    topology: Arc<Topology>,
+    goal: Goal,
+    lock: Option<Lock>,
+}
+
+impl Operation {
+    pub async fn new(settings: Arc<Settings>, goal: Goal) -> Result<Operation> {
+        let (Goal::Switch { to: dc, .. } | Goal::Rejoin { dc, .. }) = &goal;
+        let known: Vec<&str> = settings.datacenters.keys().map(String::as_str).collect();
+        ensure!(
+            known.contains(&dc.as_str()),
+            "there is no DC {dc}; the file has {}",
+            known.join(", ")
+        );
+        Ok(Operation {
+            topology: Topology::settled(settings.clone()).await,
+            settings,
+            goal,
+            lock: None,
+        })
+    }
+
+    /// Keeps other switchovers and rejoins out until this one is dropped or its process ends.
+    pub async fn lock(&mut self) -> Result<()> {
+        self.lock = Some(Lock::take(&self.settings, &self.topology).await?);
+        Ok(())
+    }
+
+    /// Changes nothing.
+    pub async fn plan(&self) -> Result<Plan> {
+        let survey = Survey::take(&self.settings, &self.topology).await;
+        match &self.goal {
+            Goal::Switch { to, force, timeout } => {
+                plan::switch(&self.settings, &survey, to, *force, *timeout)
+            }
+            Goal::Rejoin { dc, save_dir } => rejoin::plan(&self.settings, &survey, dc, save_dir),
+        }
+    }
+
+    /// `tell` gets each step as it begins, and whatever else the operator should know.
+    pub async fn execute(&self, plan: &Plan, mut tell: impl FnMut(&str)) -> Result<()> {
+        ensure!(self.lock.is_some(), "the lock is not held");
+        let mut executor = Executor::new(&self.settings);
+        for (number, step) in (1..).zip(&plan.steps) {
+            tell(&format!("{number}. {step}"));
+            let remarks = executor.run(step).await.with_context(|| {
+                format!("step {number} failed; it is safe to run the command again")
+            })?;
+            for remark in remarks {
+                tell(&format!("   {remark}"));
+            }
+        }
+        Ok(())
+    }
+}
