@@ -28,7 +28,7 @@ pub struct Pipeline {
     id: u64,
     /// Bounded by its users: each has one batch under way at a time.
     orders: mpsc::UnboundedSender<Order>,
-    server_side_id: Arc<OnceLock<i64>>,
+    server_side_id: Arc<OnceLock<Option<i64>>>,
 }
 
 impl Pipeline {
@@ -89,10 +89,10 @@ impl Pipeline {
             let outcome = self
                 .submit(Batch::new(Requests::of(&["CLIENT", "ID"])))
                 .await;
-            let id = outcome.replies.get(0)?.int()?;
+            let id = outcome.replies.get(0)?.int();
             self.server_side_id.get_or_init(|| id);
         }
-        self.server_side_id.get().copied()
+        self.server_side_id.get().copied().flatten()
     }
 
     /// Closes the sending side once all is written. The server answers what it can without

@@ -13,6 +13,14 @@ pub struct Credentials {
 }
 
 impl Credentials {
+    /// Adds the `AUTH` command.
+    pub fn authenticate(&self, requests: &mut Requests) {
+        match &self.username {
+            Some(username) => requests.push_args(&[b"AUTH".as_slice(), username, &self.password]),
+            None => requests.push_args(&[b"AUTH".as_slice(), &self.password]),
+        }
+    }
+
     pub fn user(&self) -> &[u8] {
         self.username.as_deref().unwrap_or(b"default")
     }
@@ -58,13 +66,9 @@ impl Profile {
 
     /// Adds the `AUTH` command, if there is a login.
     pub fn authenticate(&self, requests: &mut Requests) {
-        let Some(Credentials { username, password }) = &self.login else {
-            return;
-        };
-        match username {
-            Some(username) => requests.push_args(&[b"AUTH".as_slice(), username, password]),
-            None => requests.push_args(&[b"AUTH".as_slice(), password]),
-        }
+        self.login
+            .iter()
+            .for_each(|login| login.authenticate(requests));
     }
 
     pub(super) fn handshake(&self) -> Requests {

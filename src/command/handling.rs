@@ -78,13 +78,15 @@ pub enum TimeoutArg {
     First,
     /// In seconds, last.
     Last,
+    /// In milliseconds, last.
+    LastMillis,
     /// In milliseconds after `BLOCK`. Without that word the command does not block.
     Block,
     /// A module's command.
     Unknown,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Channels {
     Plain,
     Pattern,

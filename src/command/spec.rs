@@ -101,7 +101,8 @@ impl Spec {
             key_runs.push(KeyRun::after_last("STORE"));
         }
         let is_script = name.starts_with("eval") || name.starts_with("fcall");
-        hidden_keys |= is_script || key_runs.is_empty();
+        let touches_no_key = matches!(name.as_str(), "publish" | "script|load" | "script|flush");
+        hidden_keys |= is_script || (key_runs.is_empty() && !touches_no_key);
 
         let access = own_access(&name).unwrap_or(if flagged("write") {
             Access::Write
@@ -159,12 +160,15 @@ impl Spec {
 fn own_access(name: &str) -> Option<Access> {
     let container = name.split('|').next().unwrap_or(name);
     Some(match (container, name) {
-        ("ping" | "echo" | "time" | "command" | "lolwut", _) => Access::None,
+        ("ping" | "echo" | "time" | "command" | "lolwut" | "hello" | "select", _) => Access::None,
         // Access times and memory use are each server's own, and `TOUCH` is meant for the primary's.
         ("info" | "role" | "lastsave" | "object" | "touch" | "pubsub", _)
-        | (_, "config|get" | "script|exists" | "function|list" | "acl|whoami" | "memory|usage") => {
-            Access::Inspect
-        }
+        | (
+            _,
+            "client|id" | "client|setname" | "client|getname" | "client|info" | "client|list"
+            | "client|kill" | "client|unblock" | "client|reply" | "config|get" | "script|exists"
+            | "function|list" | "acl|whoami" | "memory|usage",
+        ) => Access::Inspect,
         ("publish" | "spublish", _) | (_, "script|load" | "script|flush") => Access::Write,
         _ => return None,
     })

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{MalformedReply, ReplyScanner, encode, parse_int};
+use super::{MalformedReply, Protocol, ReplyScanner, encode, parse_int};
 
 /// One whole frame.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -181,8 +181,32 @@ impl OwnedReply {
         Self(frame)
     }
 
+    pub fn ok() -> Self {
+        Self(encode::OK.to_vec())
+    }
+
+    pub fn status(text: &'static str) -> Self {
+        Self(format!("+{text}\r\n").into_bytes())
+    }
+
+    pub fn int(value: i64) -> Self {
+        Self::build(|out| encode::int(out, value))
+    }
+
     pub fn error(message: &str) -> Self {
         Self::build(|out| encode::error(out, message))
+    }
+
+    /// `map` with the values of some fields replaced.
+    pub fn with_fields(map: Reply<'_>, protocol: Protocol, fields: &[(&str, OwnedReply)]) -> Self {
+        Self::build(|out| {
+            encode::map(out, protocol, map.pairs().count());
+            for (name, value) in map.pairs() {
+                let replacement = fields.iter().find(|(field, _)| name.text() == Some(field));
+                out.extend_from_slice(name.frame());
+                out.extend_from_slice(replacement.map_or(value, |(_, value)| value.view()).frame());
+            }
+        })
     }
 
     pub fn view(&self) -> Reply<'_> {
@@ -206,6 +230,13 @@ pub struct Replies {
 impl Replies {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub fn with_capacity(bytes: usize, frames: usize) -> Self {
+        Self {
+            bytes: Vec::with_capacity(bytes),
+            ends: Vec::with_capacity(frames),
+        }
     }
 
     /// Reads back whole frames that were stored as bytes.

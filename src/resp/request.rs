@@ -62,6 +62,17 @@ impl<'a> Request<'a> {
         parse_int(self.arg(index))
     }
 
+    /// This command with the argument at `index` replaced.
+    pub fn with_arg(self, index: usize, value: &[u8]) -> Requests {
+        Requests::of(
+            &self
+                .args()
+                .enumerate()
+                .map(|(at, arg)| if at == index { value } else { arg })
+                .collect::<Vec<_>>(),
+        )
+    }
+
     /// All arguments, starting with the name.
     pub fn args(self) -> impl DoubleEndedIterator<Item = &'a [u8]> + ExactSizeIterator + Clone {
         self.spans
@@ -100,6 +111,15 @@ struct End {
 impl Requests {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// An empty batch that can take a part of `other` without growing, unless that is large.
+    pub fn with_room_for(other: &Requests) -> Self {
+        Self {
+            bytes: Vec::with_capacity(other.bytes.len().min(16 << 10)),
+            spans: Vec::with_capacity(other.spans.len().min(1024)),
+            ends: Vec::with_capacity(other.ends.len().min(256)),
+        }
     }
 
     /// A batch of one command.
@@ -198,6 +218,14 @@ impl Requests {
         self.bytes.clear();
         self.spans.clear();
         self.ends.clear();
+    }
+}
+
+impl From<Request<'_>> for Requests {
+    fn from(request: Request<'_>) -> Self {
+        let mut requests = Self::new();
+        requests.push(request);
+        requests
     }
 }
 

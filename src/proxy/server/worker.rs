@@ -1,0 +1,88 @@
+//! One thread that serves clients, with its own connections to the servers.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Handle};
+
+use super::{Incoming, Pool, Shared, View};
+use crate::metrics::Recorder;
+use crate::proxy::session;
+
+/// How often borrowed connections that came back are closed if nobody took them again.
+const SPARE_LIFETIME: Duration = Duration::from_secs(30);
+
+pub struct Worker {
+    pub shared: Arc<Shared>,
+    pub pool: Pool,
+    pub recorder: Recorder,
+    view: Mutex<Arc<View>>,
+    clients: AtomicUsize,
+    runtime: Handle,
+}
+
+impl Worker {
+    pub(super) fn start(index: usize, shared: Arc<Shared>) -> io::Result<Arc<Self>> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let view = View::new(shared.topology.routes(), shared.live.borrow().clone());
+        let worker = Arc::new(Self {
+            pool: Pool::default(),
+            recorder: shared.metrics.recorder(),
+            view: Mutex::new(Arc::new(view)),
+            clients: AtomicUsize::new(0),
+            runtime: runtime.handle().clone(),
+            shared,
+        });
+        let housekeeping = worker.clone().keep_house(index == 0);
+        std::thread::Builder::new()
+            .name(format!("worker-{index}"))
+            .spawn(move || runtime.block_on(housekeeping))?;
+        Ok(worker)
+    }
+
+    pub(super) fn clients(&self) -> usize {
+        self.clients.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn adopt(self: &Arc<Self>, client: Incoming) {
+        self.clients.fetch_add(1, Ordering::Relaxed);
+        let worker = self.clone();
+        let serve = async move {
+            session::serve(worker.clone(), client).await;
+            worker.clients.fetch_sub(1, Ordering::Relaxed);
+        };
+        self.shared.sessions.spawn_on(serve, &self.runtime);
+    }
+
+    /// The current routes and settings.
+    pub fn view(&self) -> Arc<View> {
+        let (routes, settings) = (
+            self.shared.topology.routes(),
+            self.shared.live.borrow().clone(),
+        );
+        let mut view = self.view.lock();
+        if view.routes.version != routes.version || !Arc::ptr_eq(&view.settings, &settings) {
+            *view = Arc::new(View::new(routes, settings));
+        }
+        view.clone()
+    }
+
+    async fn keep_house(self: Arc<Self>, for_all_workers: bool) {
+        let mut spare_timer = tokio::time::interval(SPARE_LIFETIME);
+        loop {
+            let view = self.view();
+            self.pool.prune(&view);
+            if for_all_workers {
+                self.shared.ordered_pool.prune(&view);
+                self.shared.clients.announce_new_routes();
+            }
+            tokio::select! {
+                _ = self.shared.topology.changed(view.routes.version) => {}
+                _ = spare_timer.tick() => self.pool.close_spares(),
+            }
+        }
+    }
+}

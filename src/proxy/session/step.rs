@@ -1,0 +1,228 @@
+//! Runs the next wave or command of a client's input.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::intake::{self, Mode, Taken};
+use super::{Admission, Session};
+use crate::metrics::Route;
+use crate::proxy::commands::ReplyMode;
+use crate::proxy::wave::{Place, TooMuch, Wave};
+use crate::resp::{OwnedReply, Replies, Reply, Request, Requests, encode};
+
+const LARGEST_READ_WINDOW: usize = 1024;
+/// A client whose replies to a full window are smaller than this gets a larger window.
+const SMALL_REPLIES: usize = 1 << 20;
+/// The most that Redis takes from a client that has yet to log in.
+const UNAUTHENTICATED_INPUT: usize = 10 * (16 << 10);
+
+impl Session {
+    /// False if the input holds no whole command.
+    pub(super) async fn step(&mut self, wave: &mut Wave) -> bool {
+        self.refresh();
+        if self.admission == Admission::Provisional && self.view.primary(None).is_ok() {
+            Box::pin(self.confirm_admission()).await;
+        }
+        if !Arc::ptr_eq(&wave.catalog, &self.view.catalog) {
+            wave.catalog = self.view.catalog.clone();
+        }
+        wave.clear();
+        let mode = self.intake_mode();
+        let (taken, used) = self
+            .intake
+            .take(self.socket.input(), &self.view, mode, wave);
+        if self.admission == Admission::Pending && Box::pin(self.admit_for(&taken)).await {
+            return true;
+        }
+        self.socket.consume(used);
+        match taken {
+            Taken::Nothing => return used > 0,
+            Taken::Wave if mode == Mode::Queueing => {
+                let replies = Box::pin(self.queue(&wave.requests)).await;
+                self.send_replies(replies);
+            }
+            Taken::Wave => self.run_wave(wave).await,
+            Taken::Command(command) => Box::pin(self.run_command(command.get(0))).await,
+            Taken::Watched(commands) => {
+                let replies = Box::pin(self.run_transaction(&commands)).await;
+                self.send_replies(replies);
+            }
+            Taken::Error(error) => self.fail(&format!("ERR {error}")),
+        }
+        true
+    }
+
+    fn intake_mode(&self) -> Mode {
+        if self.admission == Admission::Pending
+            || self.reply_mode == ReplyMode::Skip
+            || self.subscriptions.restricts(self.profile.protocol)
+        {
+            Mode::OneByOne
+        } else if self.transaction.is_some() {
+            Mode::Queueing
+        } else if self.watch.is_some() {
+            Mode::Watching
+        } else {
+            Mode::Normal
+        }
+    }
+
+    /// Tries to let in a client that has not logged in. True if the input should be looked at anew.
+    async fn admit_for(&mut self, taken: &Taken) -> bool {
+        match taken {
+            Taken::Command(command) if self.is_open_to_all(command.get(0)) => false,
+            Taken::Command(_) => {
+                self.turned_away = self.admit().await.err();
+                self.turned_away.is_none()
+            }
+            Taken::Nothing if self.socket.input().len() > UNAUTHENTICATED_INPUT => {
+                match self.admit().await {
+                    Err(refusal) if refusal.view().error_code() == Some(b"NOAUTH") => {
+                        self.fail("ERR Protocol error: unauthenticated bulk length");
+                    }
+                    Err(refusal) => self.fail(&String::from_utf8_lossy(
+                        refusal.view().error().unwrap_or_default(),
+                    )),
+                    Ok(()) => {}
+                }
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// Answers with an error and closes.
+    pub fn fail(&mut self, message: &str) {
+        encode::error(self.socket.output(), message);
+        self.closing = true;
+    }
+
+    async fn run_wave(&mut self, wave: &mut Wave) {
+        let mut done = 0;
+        while done < wave.units.len() && !self.closing {
+            if done > 0 {
+                Box::pin(self.wait_for_room()).await;
+            }
+            let started = Instant::now();
+            let piece = wave.piece(done, self.view.has_readers, self.read_window);
+            let (units, writes) = (piece.units.clone(), piece.writes);
+            match self.run_piece(wave, piece, self.read_window > 1).await {
+                Ok(answers) => {
+                    answers.record(wave, &mut self.worker.recorder.lock(), started.elapsed());
+                    self.note_activity(answers.last_command(wave), started);
+                    let replies = answers.into_replies(wave);
+                    if !writes
+                        && units.len() >= self.read_window
+                        && replies.bytes().len() < SMALL_REPLIES
+                    {
+                        self.read_window = (self.read_window * 2).min(LARGEST_READ_WINDOW);
+                    }
+                    self.send_replies(replies);
+                    done = units.end;
+                }
+                Err(TooMuch(fitted)) => {
+                    self.read_window = (fitted.min(self.read_window) / 2).max(1)
+                }
+            }
+        }
+    }
+
+    async fn wait_for_room(&mut self) {
+        if self.socket.unsent() > self.view.settings.limits.max_output_buffer {
+            self.flush().await;
+        }
+        while self.socket.is_backed_up() && !self.closing {
+            poll_fn(|cx| self.poll_events(cx)).await;
+            self.enforce_limits().await;
+            if let Some(mail) = self.client.take_mail() {
+                self.read_mail(mail).await;
+            }
+        }
+    }
+
+    #[inline]
+    fn send_replies(&mut self, mut replies: Replies) {
+        if self.reply_mode == ReplyMode::On {
+            replies.drain_into(self.socket.output());
+        }
+        replies.clear();
+        self.spare_replies = replies;
+    }
+
+    async fn run_command(&mut self, request: Request<'_>) {
+        let started = Instant::now();
+        let id = self.view.catalog.lookup(request).id;
+        let skipped = self.reply_mode == ReplyMode::Skip;
+        if skipped {
+            self.reply_mode = ReplyMode::On;
+        }
+        self.served_by = Route::Proxy;
+        self.note_activity(id, started);
+        let reply = match self.turned_away.take() {
+            Some(refusal) => Some(refusal),
+            None => self.dispatch(request).await,
+        };
+        self.describe();
+        self.note_activity(id, Instant::now());
+        self.count(
+            id,
+            reply.as_ref().is_some_and(|reply| reply.view().is_error()),
+            started,
+        );
+        if let Some(reply) = reply.filter(|_| self.reply_mode == ReplyMode::On && !skipped) {
+            self.socket.output().extend_from_slice(reply.view().frame());
+        }
+        // Many of these need no server, and a long run of them must not starve other clients.
+        tokio::task::consume_budget().await;
+    }
+
+    pub fn count(&self, command: crate::metrics::CommandId, failed: bool, started: Instant) {
+        let mut tally = self.worker.recorder.lock();
+        tally.record(command, self.served_by, 1, started.elapsed());
+        if failed {
+            tally.error(command, self.served_by);
+        }
+    }
+
+    /// Runs a wave that the proxy made up on the client's behalf, with the usual retries.
+    pub async fn errand(&mut self, wave: &mut Wave) -> Replies {
+        let piece = wave.whole();
+        match Box::pin(self.run_piece(wave, piece, false)).await {
+            Ok(answers) => answers.into_replies(wave),
+            Err(TooMuch(_)) => unreachable!("only a piece that may shrink is too much"),
+        }
+    }
+
+    /// Runs one command wherever it would go by itself.
+    pub async fn forward(&mut self, request: Request<'_>) -> OwnedReply {
+        let view = self.view.clone();
+        let mut wave = Wave::new(view.catalog.clone());
+        intake::add(&mut wave, request, view.catalog.lookup(request), &view);
+        only(&self.errand(&mut wave).await)
+    }
+
+    pub async fn forward_args<A: AsRef<[u8]>>(&mut self, args: &[A]) -> OwnedReply {
+        self.forward(Requests::of(args).get(0)).await
+    }
+
+    /// Runs one command for `slot` at `place`.
+    pub async fn forward_to(
+        &mut self,
+        request: Request<'_>,
+        slot: Option<u16>,
+        place: Place,
+    ) -> OwnedReply {
+        let catalog = self.view.catalog.clone();
+        let mut wave = Wave::new(catalog.clone());
+        wave.push(request, catalog.lookup(request), slot, place);
+        only(&self.errand(&mut wave).await)
+    }
+}
+
+fn only(replies: &Replies) -> OwnedReply {
+    replies
+        .last()
+        .map(Reply::to_owned)
+        .expect("an errand has a reply for each command")
+}

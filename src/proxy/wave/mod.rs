@@ -1,0 +1,192 @@
+//! The commands that a client has at hand, and getting them answered.
+
+mod answers;
+mod merge;
+mod plan;
+mod reorder;
+mod retry;
+mod route;
+mod run;
+mod setback;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+pub(super) use merge::merge;
+use plan::Piece;
+pub(super) use retry::Retry;
+pub(super) use route::Place;
+pub(super) use run::TooMuch;
+pub(super) use setback::{Setback, failure_reply, unavailable_reply};
+
+use crate::command::{Access, Catalog, Merge, Spec};
+use crate::resp::{Request, Requests, key_slot};
+
+/// One command, or one transaction: what is routed, and retried, as a whole.
+pub struct Unit {
+    pub commands: Range<usize>,
+    pub access: Access,
+    /// Known only on a Cluster, and only if there are keys.
+    pub slot: Option<u16>,
+    pub place: Place,
+}
+
+/// A command that was cut into one per slot.
+struct Cut {
+    units: Range<usize>,
+    merge: Merge,
+    /// For each key of the original, the part that it went to.
+    parts_of_keys: Vec<usize>,
+}
+
+pub struct Wave {
+    pub catalog: Arc<Catalog>,
+    pub requests: Requests,
+    pub units: Vec<Unit>,
+    /// For each command, its index in the catalog.
+    specs: Vec<usize>,
+    cuts: Vec<Cut>,
+    multi_key_units: Vec<usize>,
+}
+
+impl Wave {
+    pub fn new(catalog: Arc<Catalog>) -> Self {
+        Self {
+            catalog,
+            requests: Requests::new(),
+            units: Vec::new(),
+            specs: Vec::new(),
+            cuts: Vec::new(),
+            multi_key_units: Vec::new(),
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.requests.clear();
+        self.units.clear();
+        self.specs.clear();
+        self.cuts.clear();
+        self.multi_key_units.clear();
+    }
+
+    /// The bytes of memory held, roughly.
+    pub fn capacity(&self) -> usize {
+        self.requests.capacity() + self.units.capacity() * size_of::<Unit>()
+    }
+
+    #[inline]
+    pub fn push(&mut self, request: Request<'_>, spec: &Spec, slot: Option<u16>, place: Place) {
+        self.requests.push(request);
+        self.end_unit(spec, slot, place);
+    }
+
+    #[inline]
+    fn end_unit(&mut self, spec: &Spec, slot: Option<u16>, place: Place) {
+        self.specs.push(spec.index);
+        let commands = self.specs.len() - 1..self.specs.len();
+        self.units.push(Unit {
+            commands,
+            access: spec.access,
+            slot,
+            place,
+        });
+    }
+
+    /// Adds `MULTI`, what is in between, and `EXEC`.
+    pub fn push_transaction(&mut self, commands: &Requests, slot: Option<u16>, place: Place) {
+        let first = self.specs.len();
+        self.requests.extend_from(commands, 0..commands.len());
+        self.specs.extend(
+            commands
+                .iter()
+                .map(|request| self.catalog.lookup(request).index),
+        );
+        let inside = &self.specs[first + 1..self.specs.len() - 1];
+        let only_reads = inside
+            .iter()
+            .all(|&spec| self.catalog.at(spec).access.is_repeatable());
+        let access = if only_reads {
+            Access::Inspect
+        } else {
+            Access::Write
+        };
+        self.units.push(Unit {
+            commands: first..self.specs.len(),
+            access,
+            slot,
+            place,
+        });
+    }
+
+    /// Adds one command for each slot among the keys of `request`. Each key brings `width` arguments.
+    pub fn push_per_slot(&mut self, request: Request<'_>, spec: &Spec, width: usize, merge: Merge) {
+        let mut parts: Vec<(u16, Vec<&[u8]>)> = Vec::new();
+        let mut part_of_slot = foldhash::HashMap::default();
+        let mut parts_of_keys = Vec::with_capacity(request.len() / width);
+        for at in (1..request.len()).step_by(width) {
+            let slot = key_slot(request.arg(at));
+            let part = *part_of_slot.entry(slot).or_insert_with(|| {
+                parts.push((slot, vec![request.name()]));
+                parts.len() - 1
+            });
+            parts[part]
+                .1
+                .extend((at..at + width).map(|index| request.arg(index)));
+            parts_of_keys.push(part);
+        }
+        let first = self.units.len();
+        for (slot, args) in parts {
+            self.requests.push_args(&args);
+            self.end_unit(spec, Some(slot), Place::Anywhere);
+        }
+        self.cuts.push(Cut {
+            units: first..self.units.len(),
+            merge,
+            parts_of_keys,
+        });
+    }
+
+    #[inline]
+    pub fn spec(&self, command: usize) -> &Spec {
+        self.catalog.at(self.specs[command])
+    }
+
+    #[inline]
+    pub fn commands(&self, unit: &Unit) -> impl Iterator<Item = (Request<'_>, &Spec)> + Clone {
+        unit.commands
+            .clone()
+            .map(|command| (self.requests.get(command), self.spec(command)))
+    }
+
+    /// Whether a command on `keys` could overtake an earlier one while their slot moves: a command
+    /// with several keys is turned away as long as only some have moved, but one with fewer is not.
+    pub fn could_overtake<'a>(&self, keys: impl Iterator<Item = &'a [u8]> + Clone) -> bool {
+        self.multi_key_units
+            .iter()
+            .map(|&unit| &self.units[unit])
+            .any(|earlier| {
+                keys.clone().any(|key| Some(key_slot(key)) == earlier.slot)
+                    && !self.keys(earlier).eq(keys.clone())
+            })
+    }
+
+    /// Call on a Cluster after adding units from `first` on.
+    pub fn note_multi_key_units(&mut self, first: usize) {
+        for unit in first..self.units.len() {
+            if self.keys(&self.units[unit]).nth(1).is_some() {
+                self.multi_key_units.push(unit);
+            }
+        }
+    }
+
+    pub fn keys(&self, unit: &Unit) -> impl Iterator<Item = &[u8]> + Clone {
+        self.commands(unit)
+            .flat_map(|(request, spec)| spec.keys(request))
+    }
+}
+
+/// The slot of a command's first key.
+#[inline]
+pub fn slot_of(request: Request<'_>, spec: &Spec) -> Option<u16> {
+    spec.keys(request).next().map(key_slot)
+}
