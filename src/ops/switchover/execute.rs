@@ -41,6 +41,7 @@ impl<'a> Executor<'a> {
                 address,
                 timeout,
             } => handover::run(self, master, target, address.as_ref(), *timeout).await?,
+            Step::Abort { master } => drop(self.call(master, &["FAILOVER", "ABORT"]).await?),
             Step::Promote { target, above } => {
                 let epoch = next_epoch(*above, &target.dc);
                 let mut requests = Requests::of(&["REPLICAOF", "NO", "ONE"]);

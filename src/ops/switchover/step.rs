@@ -26,6 +26,10 @@ pub enum Step {
         address: Option<Address>,
         timeout: Duration,
     },
+    /// `FAILOVER ABORT`, for a handover that an interrupted run left waiting.
+    Abort {
+        master: Arc<Node>,
+    },
     /// `REPLICAOF NO ONE`, with the epoch in the same breath.
     Promote {
         target: Arc<Node>,
@@ -89,6 +93,7 @@ impl fmt::Display for Step {
                 f,
                 "pause writes on {master}, let {target} catch up, and swap their roles (FAILOVER)"
             ),
+            Step::Abort { master } => write!(f, "call off the handover by {master}"),
             Step::Promote { target, .. } => {
                 write!(f, "promote {target} and record a new epoch there")
             }

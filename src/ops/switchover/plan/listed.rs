@@ -1,0 +1,132 @@
+//! A switchover in `split` over listed nodes.
+
+use anyhow::{Result, ensure};
+
+use super::{Planner, Server, Step, USE_FORCE};
+
+impl Planner<'_> {
+    pub(super) fn listed(&mut self) -> Result<()> {
+        self.check_pins()?;
+        let servers: Vec<&Server> = self.survey.servers.iter().collect();
+        // In the midst of a FAILOVER the master may already call itself a replica.
+        let handing_over = servers.iter().find(|s| s.replication.handing_over);
+        let master = handing_over.copied().or(self.survey.master(None));
+        if let Some(master) = master.filter(|master| master.node.dc == self.to) {
+            self.keep(master)?;
+            self.repoint(master, master);
+            return Ok(());
+        }
+        match (self.successor(&servers, master)?, master) {
+            ((target, true), Some(master)) => {
+                self.hand_over(master, target)?;
+                self.record_epoch(target);
+                self.repoint(target, master);
+            }
+            ((target, _), _) => {
+                self.plan.steps.push(Step::Promote {
+                    target: target.node.clone(),
+                    above: self.epoch_number(),
+                });
+                self.repoint(target, target);
+            }
+        }
+        Ok(())
+    }
+
+    /// The master is where it should be, perhaps through a run that was interrupted.
+    fn keep(&mut self, master: &Server) -> Result<()> {
+        let (survey, node) = (self.survey, &master.node);
+        if master.replication.handing_over {
+            let master = node.clone();
+            self.plan.steps.push(Step::Abort { master });
+        }
+        let leads_other_dcs = survey.servers.iter().any(|server| {
+            server.node.dc != self.to && server.replication.follows(&master.replication.position)
+        });
+        let needs_epoch = match survey.epoch() {
+            Some(epoch) => epoch.dc != self.to,
+            None => self.force || (master.replication.previous.offset > 0 && leads_other_dcs),
+        };
+        if !needs_epoch {
+            return Ok(());
+        }
+        // Alone, it may just as well be an old master that has come back.
+        if let Some(other) = survey.unreachable.first().filter(|_| !leads_other_dcs) {
+            ensure!(self.force, "{other} may be the master; {USE_FORCE}");
+            self.plan.loss = Some(format!("Writes that had not reached {node} are lost."));
+        }
+        self.record_epoch(master);
+        Ok(())
+    }
+
+    fn record_epoch(&mut self, primary: &Server) {
+        self.plan.steps.push(Step::RecordEpoch {
+            nodes: vec![primary.node.clone()],
+            dc: self.to.into(),
+            above: self.epoch_number(),
+        });
+    }
+
+    fn hand_over(&mut self, master: &Server, target: &Server) -> Result<()> {
+        ensure!(
+            (master.has_master_password, target.has_master_password) != (Some(false), Some(true)),
+            "{} has no `masterauth`, so it could not follow {}; set it first",
+            master.node,
+            target.node
+        );
+        let address = master.announced(target, &self.survey.servers);
+        if address.is_none() {
+            self.plan.steps.push(Step::Follow {
+                node: target.node.clone(),
+                master: master.node.clone(),
+            });
+        }
+        self.plan.steps.push(Step::HandOver {
+            master: master.node.clone(),
+            target: target.node.clone(),
+            address,
+            timeout: self.timeout,
+        });
+        Ok(())
+    }
+
+    /// Repoints the replicas that can go on from where they are. `source` has the data that
+    /// `primary` will have.
+    fn repoint(&mut self, primary: &Server, source: &Server) {
+        let survey = self.survey;
+        let is_planned =
+            |server: &Server| server.node == primary.node || server.node == source.node;
+        let mut moved = vec![primary.node.clone()];
+        moved.extend((source.node != primary.node).then(|| source.node.clone()));
+        for server in survey.servers.iter().filter(|server| !is_planned(server)) {
+            let (node, replication) = (&server.node, &server.replication);
+            let is_ahead = self.plan.loss.is_some()
+                && replication.position.offset > source.replication.position.offset;
+            if replication.is_master()
+                || is_ahead
+                || !source.replication.includes(&replication.position)
+            {
+                let dc = &node.dc;
+                (self.plan.notes).push(format!("{node} has other data: `twinspan rejoin {dc}`"));
+                continue;
+            }
+            moved.push(node.clone());
+            if primary.announced(server, &survey.servers).is_none() {
+                self.plan.steps.push(Step::Follow {
+                    node: node.clone(),
+                    master: primary.node.clone(),
+                });
+            }
+        }
+        for node in &survey.unreachable {
+            let note = format!(
+                "{node} is down; when it is back: `twinspan rejoin {}`",
+                node.dc
+            );
+            self.plan.notes.push(note);
+        }
+        if !self.plan.steps.is_empty() || survey.epoch().is_some() {
+            self.plan.steps.push(Step::Persist { nodes: moved });
+        }
+    }
+}
