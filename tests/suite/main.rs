@@ -4,6 +4,7 @@
 
 mod capture;
 mod client;
+mod faults;
 mod ops;
 mod reconcile;
 mod ship;

@@ -1,0 +1,236 @@
+//! Judges a history by the guarantees.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::history::{Append, Event, History, Incident, Item, Told};
+use super::plan::{Mode, Plan, Trouble, dc_name};
+use crate::support::Snapshot;
+
+/// How far behind its master a replica may be when it takes over.
+const REPLICA_LAG: Duration = Duration::from_secs(1);
+
+pub struct Verdict {
+    pub summary: String,
+    pub violations: Vec<String>,
+}
+
+pub fn judge(plan: &Plan, history: &History) -> Verdict {
+    let mut checker = Checker {
+        plan,
+        history,
+        appends: history
+            .appends
+            .iter()
+            .map(|each| (each.item, each))
+            .collect(),
+        violations: history.stray_replies.clone(),
+        lost_by_redis: BTreeSet::new(),
+    };
+    for (&dc, data) in &history.outcome {
+        checker.lists_hold_what_was_acknowledged(dc, data);
+    }
+    checker.nothing_ran_twice_or_in_part();
+    checker.everything_was_replayed();
+    checker.own_writes_were_read();
+    checker.the_dcs_are_equal();
+
+    let count = |told| {
+        history
+            .appends
+            .iter()
+            .filter(|each| each.told == told)
+            .count()
+    };
+    if count(Told::Done) == 0 || history.reads.is_empty() {
+        checker.violations.push("the clients did nothing".into());
+    }
+    Verdict {
+        summary: format!(
+            "{} acknowledged, {} refused, {} unknown, {} lost by Redis's failover, {} reads, {} violations",
+            count(Told::Done),
+            count(Told::Refused),
+            count(Told::Unknown),
+            checker.lost_by_redis.len(),
+            history.reads.len(),
+            checker.violations.len()
+        ),
+        violations: checker.violations,
+    }
+}
+
+struct Checker<'a> {
+    plan: &'a Plan,
+    history: &'a History,
+    appends: BTreeMap<Item, &'a Append>,
+    violations: Vec<String>,
+    lost_by_redis: BTreeSet<Item>,
+}
+
+impl Checker<'_> {
+    fn report(&mut self, dc: usize, what: &str, key: &str, item: Item) {
+        let reply = self.appends.get(&item).map_or("none", |each| &each.reply);
+        let dc = dc_name(dc);
+        (self.violations).push(format!(
+            "{what}: {item} of {key} in {dc}; its reply was {reply}"
+        ));
+    }
+
+    fn lists_hold_what_was_acknowledged(&mut self, dc: usize, data: &Snapshot) {
+        let lists = lists_of(data);
+        let mut present = BTreeSet::new();
+        for (key, items) in &lists {
+            if let Some(stem) = key.strip_suffix("right") {
+                if lists.get(&format!("{stem}left")) != Some(items) {
+                    self.violations
+                        .push(format!("torn: {key} in {}", dc_name(dc)));
+                }
+                continue;
+            }
+            let mut latest = BTreeMap::new();
+            for &item in items {
+                let told = self.appends.get(&item).filter(|each| each.key == *key);
+                match told.map(|each| each.told) {
+                    _ if !present.insert(item) => self.report(dc, "doubled", key, item),
+                    None => self.report(dc, "never sent", key, item),
+                    Some(Told::Refused) => self.report(dc, "refused but written", key, item),
+                    Some(Told::Done) if latest.insert(item.client, item) > Some(item) => {
+                        self.report(dc, "out of order", key, item);
+                    }
+                    Some(_) => {}
+                }
+            }
+        }
+        for append in &self.history.appends {
+            if append.told != Told::Done || present.contains(&append.item) {
+                continue;
+            }
+            if self.redis_failed_over(append.dc, &(append.at..append.at + REPLICA_LAG)) {
+                self.lost_by_redis.insert(append.item);
+            } else {
+                self.report(dc, "lost", &append.key, append.item);
+            }
+        }
+    }
+
+    fn nothing_ran_twice_or_in_part(&mut self) {
+        for trace in &self.history.traces {
+            let mut ran: BTreeMap<&str, BTreeSet<Item>> = BTreeMap::new();
+            for (index, event) in trace.events.iter().enumerate() {
+                match event {
+                    Event::Replaced { key } => drop(ran.remove(key.as_str())),
+                    Event::Pushed { key, item } => {
+                        if !ran.entry(key).or_default().insert(*item) {
+                            self.report(trace.dc, "ran twice", key, *item);
+                        }
+                        let Some(stem) = key.strip_suffix("left") else {
+                            continue;
+                        };
+                        let partner = Event::Pushed {
+                            key: format!("{stem}right"),
+                            item: *item,
+                        };
+                        // A repair deletes a key and builds it again, alone.
+                        let is_repair = index > 0
+                            && trace.events[index - 1] == Event::Replaced { key: key.clone() };
+                        if !is_repair
+                            && trace
+                                .events
+                                .get(index + 1)
+                                .is_some_and(|next| *next != partner)
+                        {
+                            self.report(trace.dc, "ran in part", key, *item);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// Only where the traces have no gap, and no fault leaves writes for repair to deliver.
+    fn everything_was_replayed(&mut self) {
+        use Trouble::*;
+        let interferes = |incident: &Incident| {
+            matches!(
+                incident.fault.trouble,
+                RestartServer | Failover | Reshard | OutOfMemory | FullDisk
+            )
+        };
+        if self.plan.mode == Mode::Split || self.history.incidents.iter().any(interferes) {
+            return;
+        }
+        for &dc in self.history.outcome.keys() {
+            let traces = self.history.traces.iter().filter(|trace| trace.dc == dc);
+            let ran: BTreeSet<_> = (traces.flat_map(|trace| &trace.events))
+                .filter_map(|event| match event {
+                    Event::Pushed { item, .. } => Some(*item),
+                    Event::Replaced { .. } => None,
+                })
+                .collect();
+            for append in &self.history.appends {
+                if append.told == Told::Done && !ran.contains(&append.item) {
+                    self.report(dc, "never replayed", &append.key, append.item);
+                }
+            }
+        }
+    }
+
+    fn own_writes_were_read(&mut self) {
+        for read in &self.history.reads {
+            let span = read.span.start..read.span.end + REPLICA_LAG;
+            let is_excused =
+                self.redis_failed_over(read.dc, &span) || self.primary_was_away(&read.span);
+            if read.seen != Some(read.expected) && !is_excused {
+                let (dc, expected, seen) = (dc_name(read.dc), read.expected, read.seen);
+                (self.violations).push(format!("stale read in {dc}: {seen:?} after {expected}"));
+            }
+        }
+    }
+
+    fn the_dcs_are_equal(&mut self) {
+        for (&dc, data) in self.history.outcome.iter().skip(1) {
+            for difference in self.history.outcome[&0].differences(data) {
+                let start: String = difference.chars().take(400).collect();
+                (self.violations).push(format!("a and {} differ in {start}", dc_name(dc)));
+            }
+        }
+    }
+
+    /// Whether the servers that take the writes of `dc` failed over within `span`. The failover
+    /// of a DC that only receives them excuses nothing.
+    fn redis_failed_over(&self, dc: usize, span: &Range<Instant>) -> bool {
+        self.during(span).any(|incident| {
+            incident.fault.trouble == Trouble::Failover
+                && (self.plan.mode != Mode::DualWrite || incident.fault.dc == dc)
+        })
+    }
+
+    /// Own writes are only promised while the server that took them is reachable.
+    fn primary_was_away(&self, span: &Range<Instant>) -> bool {
+        use Trouble::*;
+        self.during(span)
+            .any(|incident| match incident.fault.trouble {
+                Cut | LostReplies | LateRequests => self.plan.mode != Mode::DualWrite,
+                RestartServer => true,
+                _ => false,
+            })
+    }
+
+    fn during(&self, span: &Range<Instant>) -> impl Iterator<Item = &Incident> {
+        let overlaps =
+            |each: &&Incident| each.span.start <= span.end && span.start <= each.span.end;
+        self.history.incidents.iter().filter(overlaps)
+    }
+}
+
+fn lists_of(data: &Snapshot) -> BTreeMap<String, Vec<Item>> {
+    let lists = data.keys.iter().filter(|(_, entry)| entry.kind == "list");
+    let item = |text: &String| Item::parse(text).expect("an item");
+    lists
+        .map(|((_, key), entry)| {
+            let items = entry.content.texts().iter().map(item).collect();
+            (String::from_utf8_lossy(key).into_owned(), items)
+        })
+        .collect()
+}
