@@ -5,6 +5,7 @@
 
 mod admin_client;
 mod check;
+mod demo;
 mod journal;
 mod status;
 mod switchover;
@@ -43,6 +44,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Serve clients; reloads on SIGHUP and when the file changes
+    Run {
+        /// Replace the Twinspan that has these ports, without refusing a connection
+        #[arg(long)]
+        take_over: bool,
+    },
+    /// Start two DCs on this machine and show what Twinspan does; needs no file
+    Demo(demo::Args),
     /// Write a commented configuration file to start from
     Init,
     /// Validate the file; with --connect, the deployment too
@@ -88,6 +97,8 @@ pub fn main() -> ExitCode {
 
 async fn execute(command: Command, config: &Path) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Run { take_over } => ops::serve(config, take_over).await.map(succeeded),
+        Command::Demo(args) => demo::run(args).await.map(succeeded),
         Command::Init => init(config).map(succeeded),
         Command::Check(args) => check::run(args, config).await,
         Command::Status(args) => status::run(args, config).map(succeeded),

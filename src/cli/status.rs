@@ -6,6 +6,8 @@ use std::path::Path;
 use super::admin_client::{AdminArgs, AdminClient};
 use super::table::{Table, bytes, seconds};
 use crate::ops::Status;
+use crate::replicate::ReplicationStatus;
+use crate::replicate::reconcile::ReconcileStatus;
 use crate::topology::NodeStatus;
 
 #[derive(clap::Args)]
@@ -28,9 +30,13 @@ pub fn run(args: Args, config: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn print(out: &mut impl Write, status: &Status) -> io::Result<()> {
+fn print(out: &mut impl Write, status: &Status) -> io::Result<()> {
     summary(out, status)?;
     nodes(out, &status.topology.nodes)?;
+    if let Some(replication) = &status.replication {
+        links(out, replication)?;
+        convergence(out, &replication.reconcile)?;
+    }
     if status.problems.is_empty() {
         return writeln!(out, "\nNo problems.");
     }
@@ -117,6 +123,80 @@ fn nodes(out: &mut impl Write, nodes: &[NodeStatus]) -> io::Result<()> {
             &seconds(node.round_trip_seconds),
             &node.note.as_deref().unwrap_or(""),
         ]);
+    }
+    write!(out, "{table}")
+}
+
+fn links(out: &mut impl Write, replication: &ReplicationStatus) -> io::Result<()> {
+    let ReplicationStatus {
+        source,
+        journal,
+        links,
+        capture,
+        ..
+    } = replication;
+    let mut table = Table::new([
+        "LINK TO",
+        "STATE",
+        "BACKLOG",
+        "RECORDS",
+        "OLDEST",
+        "LAG",
+        "DELIVERED",
+    ]);
+    for link in links {
+        table.row([
+            &link.dc,
+            &if link.up { "up" } else { "DOWN" },
+            &bytes(link.backlog_bytes),
+            &link.backlog_records,
+            &seconds(link.oldest_age_seconds),
+            &seconds(link.lag_seconds),
+            &link.totals.delivered_records,
+        ]);
+    }
+    let mut streams = Table::new(["STREAM OF", "CAPTURED BY", "BEHIND"]);
+    for stream in &capture.streams {
+        let by = if stream.capturing {
+            "this proxy"
+        } else {
+            "another proxy"
+        };
+        streams.row([&stream.master, &by, &bytes(stream.behind_bytes)]);
+    }
+    let (size, most) = (bytes(journal.size_bytes), bytes(journal.max_size_bytes));
+    writeln!(
+        out,
+        "{table}{streams}\nJournal  {source} in {}, {size} of {most}",
+        journal.dir.display()
+    )
+}
+
+fn convergence(out: &mut impl Write, reconcile: &ReconcileStatus) -> io::Result<()> {
+    let ReconcileStatus {
+        suspects,
+        unresolved,
+        totals,
+        ..
+    } = reconcile;
+    let scanning = if reconcile.scanning {
+        "; comparing all keys"
+    } else {
+        ""
+    };
+    writeln!(
+        out,
+        "Keys     {suspects} suspects, {} repaired, {} conflicts, {unresolved} unresolved{scanning}",
+        totals.repaired, totals.conflicts
+    )?;
+    let mut table = Table::new(["PROXY", "DC", "HOST", "LAST SEEN"]);
+    for source in &reconcile.sources {
+        let silent = if source.silent { ", SILENT" } else { "" };
+        let seen = format!(
+            "{} ago{silent}",
+            seconds(source.last_seen_ms_ago as f64 / 1000.0)
+        );
+        table.row([&source.id, &source.dc, &source.host, &seen]);
     }
     write!(out, "{table}")
 }

@@ -97,6 +97,11 @@ impl Sample {
                 *worst = lag.max(*worst);
             }
         }
+        for link in status.replication.iter().flat_map(|status| &status.links) {
+            let name = format!("link to {}", link.dc);
+            sample.lag.insert(name.clone(), link.lag_seconds);
+            sample.backlog.insert(name, link.backlog_bytes as f64);
+        }
         sample
     }
 }

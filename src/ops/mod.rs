@@ -1,5 +1,6 @@
 //! Running the proxy: start-up, reload, shutdown, checks and the admin listener.
 
+mod admin;
 pub mod check;
 mod descriptors;
 mod handover;
@@ -7,6 +8,7 @@ mod history;
 mod listeners;
 mod logging;
 mod reload;
+mod serve;
 mod signpost;
 mod socket;
 mod status;
@@ -14,5 +16,6 @@ pub mod switchover;
 mod watch;
 
 pub use reload::ConfigStatus;
+pub use serve::serve;
 pub use signpost::find_admin;
 pub use status::Status;

@@ -10,7 +10,10 @@ use tokio::sync::watch;
 use super::ConfigStatus;
 use crate::config::{Live, Mode};
 use crate::metrics::{ClientCounts, Metrics};
+use crate::replicate::{ReplicationStatus, Replicator};
 use crate::topology::{self, Topology};
+
+const HIDDEN: &str = "(needs admin.token)";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -29,6 +32,19 @@ pub struct Status {
     pub config: ConfigStatus,
     pub clients: ClientCounts,
     pub topology: topology::Status,
+    /// Only in dual-write.
+    pub replication: Option<ReplicationStatus>,
+}
+
+impl Status {
+    /// Blanks users' keys and values.
+    pub fn hide_data(&mut self) {
+        let replication = self.replication.iter_mut();
+        for conflict in replication.flat_map(|status| &mut status.reconcile.recent_conflicts) {
+            conflict.key = HIDDEN.into();
+            conflict.losing_value = HIDDEN.into();
+        }
+    }
 }
 
 /// The parts of the running process.
@@ -37,6 +53,7 @@ pub struct Components {
     pub config: watch::Receiver<ConfigStatus>,
     pub metrics: Arc<Metrics>,
     pub topology: Arc<Topology>,
+    pub replicator: Option<Arc<Replicator>>,
     pub started: Instant,
     pub stopping: AtomicBool,
 }
@@ -49,6 +66,15 @@ impl Components {
         let unready = self.unready(&topology);
         let mut problems: Vec<String> = config.problems().collect();
         problems.extend_from_slice(&topology.problems);
+        let replication = self
+            .replicator
+            .as_ref()
+            .map(|replicator| replicator.status());
+        problems.extend(
+            replication
+                .iter()
+                .flat_map(|status| status.problems.clone()),
+        );
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -63,6 +89,7 @@ impl Components {
             config,
             clients: self.metrics.clients.counts(),
             topology,
+            replication,
         }
     }
 

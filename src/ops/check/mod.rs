@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 
 use crate::config::Settings;
-use crate::topology::{Role, Topology};
+use crate::topology::Topology;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -65,6 +65,18 @@ pub async fn deployment(settings: Arc<Settings>) -> Vec<Finding> {
         };
         let problems = status.problems.iter();
         findings.extend(problems.map(|problem| Finding::new(severity, "deployment", problem)));
+        findings.extend(topology.placement().into_iter().map(|verdict| {
+            let severity = if verdict.survives {
+                Severity::Ok
+            } else {
+                Severity::Warning
+            };
+            Finding::new(
+                severity,
+                "placement",
+                format!("losing DC {} {}", verdict.dc, verdict.detail),
+            )
+        }));
     }
     findings
 }

@@ -7,7 +7,7 @@ use crate::backend::{Connection, Error};
 use crate::config::{Discovery, Mode, Settings};
 use crate::resp::{Reply, Requests};
 
-const DISCOVERY: &[&str] = &["PING", "GET __twinspan:check"];
+const DISCOVERY: &[&str] = &["PING", "CLIENT SETNAME check", "MGET __twinspan:check"];
 const CLUSTER: &[&str] = &["CLUSTER NODES", "READONLY"];
 const REPLICATION: &[&str] = &[
     "WATCH __twinspan:check",

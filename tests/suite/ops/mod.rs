@@ -1,1 +1,95 @@
-//! ops
+//! Operating the proxy: the file, reloads, status, metrics, shutdown, checks and the demo.
+
+mod admin;
+mod check;
+mod cli;
+mod demo;
+mod docs;
+mod files;
+mod lifecycle;
+mod metrics;
+mod page;
+mod reload;
+
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+
+use crate::support::*;
+
+/// The smallest deployment: one DC with one server.
+fn single(redis: &Redis) -> String {
+    format!(
+        "mode: split\nlocal_dc: a\ndatacenters:\n  a:\n    {}\n",
+        redis.yaml()
+    )
+}
+
+fn generation(proxy: &Proxy) -> u64 {
+    proxy.status()["config"]["generation"].as_u64().unwrap()
+}
+
+/// Changes some keys and returns when they are in force.
+#[track_caller]
+fn change(proxy: &mut Proxy, overrides: &str) {
+    let before = generation(proxy);
+    proxy.change_config(overrides);
+    proxy.signal(Signal::HUP);
+    proxy.wait_for_status("the reload is done", |status| {
+        status["config"]["generation"] == before + 1
+    });
+}
+
+#[track_caller]
+fn wait_for_problem(proxy: &Proxy, part: &str) {
+    proxy.wait_for_status(part, |status| status["problems"].to_string().contains(part));
+}
+
+/// Appends 1, 2, 3 and so on to the list `numbers`, on another thread.
+#[derive(Default)]
+struct Counter {
+    reached: AtomicI64,
+    stop: AtomicBool,
+}
+
+impl Counter {
+    /// Runs `append` with each number while `meanwhile` runs, and returns the last number.
+    fn during(mut append: impl FnMut(i64) + Send, meanwhile: impl FnOnce(&Counter)) -> i64 {
+        let counter = Counter::default();
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                for number in (1..).take_while(|_| !counter.stop.load(Ordering::SeqCst)) {
+                    append(number);
+                    counter.reached.store(number, Ordering::SeqCst);
+                }
+            });
+            let _stop = StopOnDrop(&counter.stop);
+            counter.advances();
+            meanwhile(&counter);
+            counter.advances();
+        });
+        counter.reached.into_inner()
+    }
+
+    #[track_caller]
+    fn advances(&self) {
+        let wanted = self.reached.load(Ordering::SeqCst) + 20;
+        eventually("writes go on", || {
+            self.reached.load(Ordering::SeqCst) >= wanted
+        });
+    }
+}
+
+/// Ends the counting thread even when the test fails.
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::SeqCst);
+    }
+}
+
+#[track_caller]
+fn assert_has_numbers(redis: &Redis, last: i64) {
+    eventually_eq(|| redis.ok("LINDEX numbers -1"), last.to_string().as_str());
+    let expected: Vec<String> = (1..=last).map(|number| number.to_string()).collect();
+    assert_eq!(redis.ok("LRANGE numbers 0 -1").texts(), expected);
+}
