@@ -48,7 +48,7 @@ impl Replicator {
         tracing::info!(source = %journal.source(), dir = %dir.display(), "opened the journal");
         let incidents = recover(&journal, recovery, &settings);
 
-        let capture = Arc::new(Capture {});
+        let capture = Capture::start(live.clone(), topology.clone(), journal.clone());
         let feeds = Box::new(|_: &str| Arc::default());
         let links = Arc::new(Links::new(journal.clone(), topology, live, feeds));
         Ok(Arc::new(Self {
@@ -94,6 +94,7 @@ impl Replicator {
     /// Ships the backlog for up to `grace`, syncs the journal, and says what each DC still lacks.
     pub async fn shutdown(&self, grace: Duration) -> Vec<LinkStatus> {
         let draining = async {
+            self.capture.shutdown().await;
             while !self.links.are_drained() {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }

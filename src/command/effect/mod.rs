@@ -1,7 +1,7 @@
 //! What a remote DC must run to end up with the data that a command left here.
 //!
 //! Running the same command there is not always enough: `SPOP` picks at random, `EXPIRE` reads the
-//! clock, `SET NX` depends on what is there. [`Rule::of`] says how a command is treated, and
+//! clock, `SET NX` depends on what is there. [`Rule::for_command`] says how a command is treated, and
 //! [`Translator::translate`] turns the command and its reply into [`Effect`]s. Nothing here touches
 //! a socket or a clock.
 
@@ -79,6 +79,35 @@ impl Translator {
             return rule.after_failure();
         }
         rule.apply(ran, out).unwrap_or(Fidelity::Doubtful)
+    }
+
+    /// The same for a command from a replication stream. That is an effect already, but it may
+    /// still carry a condition that held there, or syntax that only a replica accepts.
+    pub fn relay(&mut self, rule: Rule, request: Request<'_>, emit: &mut dyn FnMut(Effect<'_>)) {
+        let out = &mut Out {
+            rewritten: &mut self.rewritten,
+            emit,
+        };
+        let ran = Ran {
+            request,
+            reply: Reply::new(b":1\r\n"),
+            probe: None,
+            now: 0,
+            registers_idle_consumers: false,
+        };
+        let rewritten = match rule {
+            Rule::Set
+            | Rule::As(_)
+            | Rule::Copy
+            | Rule::Expire(_)
+            | Rule::Restore
+            | Rule::Library => rule.apply(ran, out),
+            Rule::StreamAdd | Rule::StreamTrim => stream::without_limit(request, out),
+            _ => None,
+        };
+        if rewritten.is_none() {
+            out.forward(request, Expect::NoError);
+        }
     }
 }
 

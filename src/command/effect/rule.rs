@@ -2,6 +2,7 @@
 
 use super::deadline::{self, Clock};
 use super::{EXACT, Expect, Fidelity, Out, Ran, Translated, hash, plain, pop, stream};
+use crate::command::{Access, Spec};
 use crate::resp::{Request, Requests};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,8 +59,18 @@ pub enum Rule {
 const LONGEST_NAME: usize = 17;
 
 impl Rule {
+    /// The rule for a command, or `None` if it changes nothing that other DCs share.
+    #[inline]
+    pub fn for_command(request: Request<'_>, spec: &Spec) -> Option<Self> {
+        if spec.access != Access::Write {
+            return None;
+        }
+        // Each server's script cache is its own affair: scripts are replicated with their bodies.
+        Self::of(request).or_else(|| (!request.is(0, "script")).then_some(Self::Unknown))
+    }
+
     /// The rule for a command, or `None` if the table does not list it.
-    pub fn of(request: Request<'_>) -> Option<Self> {
+    pub(super) fn of(request: Request<'_>) -> Option<Self> {
         let mut buffer = [0; LONGEST_NAME];
         let name = buffer.get_mut(..request.name().len())?;
         name.copy_from_slice(request.name());

@@ -10,23 +10,26 @@ const NEVER_IDLE: &[u8] = b"9223372036854775807";
 struct Options {
     /// Whether the trim is `~`, which stops wherever this server's nodes happen to end.
     rough: bool,
+    /// The index of `LIMIT`.
+    limit: Option<usize>,
     /// The index of `XADD`'s id.
     end: usize,
 }
 
 impl Options {
     fn parse(request: Request<'_>) -> Self {
-        let (mut rough, mut end) = (false, 2);
+        let (mut rough, mut limit, mut end) = (false, None, 2);
         loop {
             end += if is_any(request, end, &["maxlen", "minid"]) {
                 rough = request.is(end + 1, "~");
                 2 + usize::from(is_any(request, end + 1, &["~", "="]))
             } else if request.is(end, "limit") {
+                limit = Some(end);
                 2
             } else if request.is(end, "nomkstream") {
                 1
             } else {
-                return Self { rough, end };
+                return Self { rough, limit, end };
             };
         }
     }
@@ -34,6 +37,17 @@ impl Options {
 
 pub fn trims_roughly(request: Request<'_>) -> bool {
     Options::parse(request).rough
+}
+
+/// A master makes a rough trim exact for its replicas but leaves `LIMIT`, which a client may not.
+pub(super) fn without_limit(request: Request<'_>, out: &mut Out<'_>) -> Translated {
+    let limit = Options::parse(request).limit?;
+    let args: Vec<&[u8]> = request
+        .args()
+        .take(limit)
+        .chain(request.args().skip(limit + 2))
+        .collect();
+    out.send(&args, Expect::NoError)
 }
 
 /// The exact trim that leaves what the probe found.

@@ -1,5 +1,7 @@
 //! What capture reports.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -8,6 +10,8 @@ pub struct CaptureStatus {
     pub refused_writes: u64,
     /// Writes whose outcome the proxy did not see. Their keys became suspects.
     pub unknown_outcomes: u64,
+    /// Scripts whose declared keys were copied, because their user is restricted.
+    pub restricted_scripts: u64,
     /// Times that writes were missed, and the DCs had to be compared in full.
     pub gaps: u64,
     /// With `capture: replication`, one for each master that takes writes.
@@ -23,4 +27,28 @@ pub struct StreamStatus {
     pub capturing: bool,
     /// How much of the stream is not in a journal yet.
     pub behind_bytes: u64,
+}
+
+/// The numbers behind [`CaptureStatus`].
+#[derive(Default)]
+pub(super) struct Counters {
+    pub refused_writes: Counter,
+    pub unknown_outcomes: Counter,
+    pub restricted_scripts: Counter,
+    pub gaps: Counter,
+}
+
+#[derive(Default)]
+pub(super) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: u64) {
+        if count > 0 {
+            self.0.fetch_add(count, Ordering::Relaxed);
+        }
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
 }

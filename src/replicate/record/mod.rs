@@ -205,8 +205,6 @@ pub enum Reason {
     Unconfirmed = 5,
     /// The remote would not take the write.
     Refused = 6,
-    /// Its own DC deleted it, perhaps only because it expired. Any other DC's write beats that.
-    MaybeExpired = 7,
 }
 
 impl Reason {
@@ -219,7 +217,6 @@ impl Reason {
             Late,
             Unconfirmed,
             Refused,
-            MaybeExpired,
         ]
         .into_iter()
         .find(|&reason| reason as u8 == code)

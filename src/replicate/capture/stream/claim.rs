@@ -1,0 +1,218 @@
+//! Who captures a stream and how far it has got, and what a proxy that does not should do about it.
+//!
+//! The lease only saves work. What keeps a write from being doubled is that a remote applies each
+//! offset of a stream once, so a holder that was replaced without noticing does no harm.
+
+use serde::{Deserialize, Serialize};
+
+use super::master::{Master, Point};
+use crate::journal::SourceId;
+
+/// Stored as JSON. See [`super::store`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claim {
+    pub holder: SourceId,
+    /// When the lease ends, in Unix milliseconds by the master's clock.
+    pub until: i64,
+    /// A slot of the shard. It tells whose claim this was once the replication id is forgotten.
+    pub slot: u16,
+    /// The holder's journal has everything before this.
+    pub journalled: Point,
+    /// Every other DC has everything before this.
+    pub delivered: Point,
+    /// Why the holder's journal takes no more, if so. All proxies then refuse writes.
+    pub stalled: Option<String>,
+}
+
+/// What a proxy knows when it decides.
+pub struct Situation<'a> {
+    pub me: SourceId,
+    pub master: &'a Master,
+    pub claim: Option<&'a Claim>,
+    /// The holder has not been connected to the master for a while.
+    pub holder_is_away: bool,
+    /// This shard's writes were captured before, under a replication id that the master has lost.
+    pub has_lost_history: bool,
+    /// How long past its end a lease is left to proxies nearer to the master, in milliseconds.
+    pub deference: i64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Decision {
+    Wait,
+    Take(Start),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Start {
+    /// `None` for the end of the stream.
+    pub from: Option<Point>,
+    /// Where the other DCs are, if this proxy's journal holds what lies between there and `from`.
+    pub delivered: Option<Point>,
+    /// Why some writes will never be captured, if so.
+    pub gap: Option<&'static str>,
+}
+
+const OUT_OF_REACH: &str =
+    "its backlog no longer reaches where capture stopped; raise repl-backlog-size";
+const FORKED: &str = "it lacks writes that were captured before a failover or restart";
+const FORGOTTEN: &str = "it has begun a new replication stream, as after a restart";
+
+pub fn decide(situation: &Situation<'_>) -> Decision {
+    let Situation { me, master, .. } = *situation;
+    let take = |from: Option<&Point>, delivered: Option<&Point>, gap| {
+        Decision::Take(Start {
+            from: from.cloned(),
+            delivered: delivered.cloned(),
+            gap,
+        })
+    };
+    let Some(claim) = situation.claim else {
+        return take(None, None, situation.has_lost_history.then_some(FORGOTTEN));
+    };
+
+    let is_mine = claim.holder == me;
+    let is_over = master.time >= claim.until.saturating_add(situation.deference);
+    // Another's journal may never come back, so its undelivered part is captured again.
+    let (wanted, delivered) = match is_mine {
+        true => (&claim.journalled, Some(&claim.delivered)),
+        false => (&claim.delivered, None),
+    };
+    let forked = (!master.passed(&claim.journalled)).then_some(FORKED);
+    if master.can_resume(wanted) {
+        let is_free = is_mine || is_over || (situation.holder_is_away && situation.deference == 0);
+        return if is_free {
+            take(Some(wanted), delivered, forked)
+        } else {
+            Decision::Wait
+        };
+    }
+    if !is_mine && !is_over {
+        return Decision::Wait;
+    }
+
+    // A promoted master names the database before its first command.
+    let fork = master
+        .fork
+        .clone()
+        .map(|(id, offset)| Point { id, offset, db: 0 });
+    let next_best = if forked.is_some() {
+        fork.as_ref()
+    } else {
+        Some(&claim.journalled)
+    };
+    let from = next_best.filter(|point| master.can_resume(point));
+    take(from, None, forked.or(Some(OUT_OF_REACH)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ME: SourceId = SourceId(1);
+    const OTHER: SourceId = SourceId(2);
+
+    fn point(offset: u64) -> Point {
+        Point {
+            id: "old".into(),
+            offset,
+            db: 0,
+        }
+    }
+
+    fn master(oldest: u64, fork: Option<u64>, time: i64) -> Master {
+        Master {
+            id: if fork.is_some() { "new" } else { "old" }.into(),
+            offset: 1000,
+            fork: fork.map(|offset| ("old".into(), offset)),
+            oldest: Some(oldest),
+            time,
+        }
+    }
+
+    /// Decides about a lease that ends at 50, with 100 delivered and 200 journalled.
+    fn outcome(
+        holder: SourceId,
+        master: Master,
+        away: bool,
+    ) -> Option<(Option<u64>, Option<&'static str>)> {
+        let claim = Claim {
+            holder,
+            until: 50,
+            slot: 0,
+            journalled: point(200),
+            delivered: point(100),
+            stalled: None,
+        };
+        let situation = Situation {
+            me: ME,
+            master: &master,
+            claim: Some(&claim),
+            holder_is_away: away,
+            has_lost_history: false,
+            deference: 0,
+        };
+        match decide(&situation) {
+            Decision::Wait => None,
+            Decision::Take(start) => Some((start.from.map(|from| from.offset), start.gap)),
+        }
+    }
+
+    #[test]
+    fn a_holder_resumes_after_its_journal_and_a_successor_after_the_deliveries() {
+        assert_eq!(
+            outcome(ME, master(0, None, 0), false),
+            Some((Some(200), None))
+        );
+        assert_eq!(outcome(OTHER, master(0, None, 0), false), None);
+        assert_eq!(
+            outcome(OTHER, master(0, None, 50), false),
+            Some((Some(100), None))
+        );
+        assert_eq!(
+            outcome(OTHER, master(0, None, 0), true),
+            Some((Some(100), None))
+        );
+        assert_eq!(
+            outcome(ME, master(0, Some(200), 0), false),
+            Some((Some(200), None))
+        );
+    }
+
+    #[test]
+    fn a_takeover_that_would_lose_writes_waits_for_the_lease_to_end() {
+        assert_eq!(outcome(OTHER, master(150, None, 0), true), None);
+        assert_eq!(
+            outcome(OTHER, master(150, None, 50), true),
+            Some((Some(200), Some(OUT_OF_REACH)))
+        );
+        assert_eq!(
+            outcome(ME, master(201, None, 0), true),
+            Some((None, Some(OUT_OF_REACH)))
+        );
+    }
+
+    #[test]
+    fn a_failover_that_lost_captured_writes_is_a_gap() {
+        assert_eq!(
+            outcome(ME, master(0, Some(150), 0), false),
+            Some((Some(150), Some(FORKED)))
+        );
+        assert_eq!(
+            outcome(OTHER, master(0, Some(150), 50), false),
+            Some((Some(100), Some(FORKED)))
+        );
+    }
+
+    #[test]
+    fn version_1_is_read() {
+        let claim: Claim = serde_json::from_str(include_str!(
+            "../../../../tests/fixtures/capture-claim-v1.json"
+        ))
+        .unwrap();
+        assert_eq!(
+            (claim.holder, claim.journalled.offset, claim.delivered.db),
+            (SourceId(0xc0ffee), 2048, 3)
+        );
+    }
+}

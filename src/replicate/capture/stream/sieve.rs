@@ -1,0 +1,167 @@
+//! Decides which commands of a replication stream the other DCs get.
+
+use super::causes::Causes;
+use super::deadlines::Deadlines;
+use super::units::{Unit, Units, is_deletion, may_be_housekeeping};
+use crate::command::effect::{Effect, Rule, Translator};
+use crate::command::{Catalog, Spec, is_reserved};
+use crate::replicate::capture::items::{add_effect, add_suspects, add_wholesale};
+use crate::replicate::capture::plan::database;
+use crate::replicate::record::{Expect, Facts, Reason, RecordBuilder, Traits};
+use crate::resp::{Request, Requests};
+
+/// For a key that may have expired here. A copy that has yet to expire was perhaps renewed, so it
+/// stays, and the unexpected reply makes the key a suspect.
+const DELETE_UNLESS_VOLATILE: &[u8] =
+    b"if redis.call('PTTL',KEYS[1])>0 then return 0 end redis.call('DEL',KEYS[1]) return 1";
+
+pub struct Sieve {
+    /// The database that the stream has selected.
+    pub db: u32,
+    pub causes: Causes,
+    /// How many deletions were taken for evictions.
+    pub evictions: u64,
+    deadlines: Deadlines,
+    translator: Translator,
+}
+
+/// What holds while a run of units is sifted.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub catalog: &'a Catalog,
+    /// Not earlier than the master's clock, in Unix milliseconds.
+    pub now: i64,
+    /// Messages are passed on only after this offset, and so never from a backlog.
+    pub publishes_after: u64,
+}
+
+impl Sieve {
+    pub fn new(db: u32) -> Self {
+        Self {
+            db,
+            deadlines: Deadlines::default(),
+            causes: Causes::default(),
+            evictions: 0,
+            translator: Translator::default(),
+        }
+    }
+
+    /// Whether [`Self::causes`] have to be up to date for this command.
+    pub fn asks_for_causes(request: Request<'_>) -> bool {
+        let names_users_key = || !request.args().skip(1).all(is_reserved);
+        is_flush(request) || (may_be_housekeeping(request) && names_users_key())
+    }
+
+    pub fn sift(
+        &mut self,
+        units: &Units,
+        unit: &Unit,
+        record: &mut RecordBuilder,
+        setting: Setting<'_>,
+    ) {
+        let is_own = units.own_mark(unit).is_some();
+        if !is_own {
+            record.offset(unit.end);
+        }
+        for request in units.commands(unit) {
+            if request.is(0, "select") {
+                self.db = database(request).unwrap_or(self.db);
+                continue;
+            }
+            let spec = setting.catalog.lookup(request);
+            if !is_own {
+                record.select(self.db);
+                self.add(request, spec, unit, record, setting);
+            }
+            self.deadlines.observe(self.db, request, spec);
+        }
+    }
+
+    fn add(
+        &mut self,
+        request: Request<'_>,
+        spec: &Spec,
+        unit: &Unit,
+        record: &mut RecordBuilder,
+        setting: Setting<'_>,
+    ) {
+        if is_deletion(request) {
+            return self.add_deletion(request, unit, record, setting.now);
+        }
+        match Rule::for_command(request, spec) {
+            None => {}
+            Some(Rule::Publish) if unit.end <= setting.publishes_after => {}
+            Some(Rule::Publish) if request.arg(1) == b"__sentinel__:hello" => {}
+            Some(Rule::Publish) => record.publish(request.frame()),
+            Some(Rule::Wholesale) if self.clears_moved_slot(request) => {}
+            Some(Rule::Wholesale) => add_wholesale(record, request, self.causes.served_slots()),
+            Some(_) if request.is(0, "cluster") || spec.keys(request).any(is_reserved) => {}
+            // A key that arrives from another shard is in the other DCs already. Comparing it
+            // catches writes from the two shards' streams that were delivered out of order.
+            Some(_) if request.is(0, "restore-asking") => {
+                add_suspects(record, request, spec, Reason::NotReplayed);
+            }
+            Some(rule) => {
+                let emit =
+                    &mut |effect: Effect<'_>| add_effect(record, effect, spec, setting.catalog);
+                self.translator.relay(rule, request, emit);
+            }
+        }
+    }
+
+    fn clears_moved_slot(&self, request: Request<'_>) -> bool {
+        let slot = request.int(2).and_then(|slot| slot.try_into().ok());
+        request.is(0, "cluster") && slot.is_some_and(|slot| self.causes.may_have_lost(slot))
+    }
+
+    fn add_deletion(
+        &mut self,
+        request: Request<'_>,
+        unit: &Unit,
+        record: &mut RecordBuilder,
+        now: i64,
+    ) {
+        let mut deleted = vec![request.name()];
+        for key in request.args().skip(1).filter(|key| !is_reserved(key)) {
+            let deadline = self.deadlines.take(self.db, key);
+            if !may_be_housekeeping(request) {
+                deleted.push(key);
+            } else if deadline.is_some_and(|deadline| deadline <= now) {
+                // The other DCs expire their copies themselves, unless they have renewed them.
+            } else if self.causes.may_have_moved(key) {
+                record.suspect(key, Reason::NotReplayed);
+            } else if request.len() > 2 {
+                // Keys expire and are evicted one at a time.
+                deleted.push(key);
+            } else if self.causes.is_evicting && !unit.is_transaction {
+                self.evictions += 1;
+            } else if deadline.is_some() {
+                deleted.push(key);
+            } else {
+                let command = Requests::of(&[b"EVAL", DELETE_UNLESS_VOLATILE, b"1", key]);
+                let facts = Facts {
+                    expect: Expect::Integer(1),
+                    ..Facts::default()
+                };
+                record.command(command.bytes(), [key], facts);
+            }
+        }
+        if deleted.len() > 1 {
+            let facts = Facts {
+                traits: Traits::OVERWRITES,
+                ..Facts::default()
+            };
+            record.command(
+                Requests::of(&deleted).bytes(),
+                deleted[1..].iter().copied(),
+                facts,
+            );
+        }
+    }
+}
+
+pub fn is_flush(request: Request<'_>) -> bool {
+    request.is(0, "flushall")
+        || request.is(0, "flushdb")
+        || (request.is(0, "cluster") && request.is(1, "flushslot"))
+}

@@ -1,0 +1,72 @@
+//! Keeps a follower on every master that takes writes, and tells topology what has been delivered.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::StreamCapture;
+use super::follower::INTERVAL;
+use crate::topology::{LinkProgress, Node, Routes};
+
+pub async fn run(capture: Arc<StreamCapture>) {
+    let topology = &capture.shared.topology;
+    // A DC that no longer takes this proxy's writes stays, since its last ones may be uncaptured.
+    let mut written = BTreeSet::from([capture.shared.live.borrow().local_dc.clone()]);
+    loop {
+        let routes = topology.routes();
+        written.insert(routes.write_dc.clone());
+        capture.posts.write().retain(|_, post| {
+            let is_replaced = is_replaced(&post.node, &routes);
+            if is_replaced {
+                post.stop.cancel();
+            }
+            !is_replaced
+        });
+        // Lets the followers that were stopped leave their progress for their successors.
+        tokio::task::yield_now().await;
+        let deployments = written.iter().filter_map(|dc| routes.deployments.get(dc));
+        for shard in deployments.flat_map(|deployment| &deployment.shards) {
+            if let Ok(primary) = &shard.primary {
+                capture.post(primary);
+            }
+        }
+        for dc in routes.deployments.keys() {
+            topology.report_link(dc, progress(&capture, dc));
+        }
+        drop(tokio::time::timeout(INTERVAL / 2, topology.changed(routes.version)).await);
+    }
+}
+
+/// A master that is merely out of reach is still followed.
+fn is_replaced(node: &Node, routes: &Routes) -> bool {
+    let Some(deployment) = routes.deployments.get(&node.dc) else {
+        return true;
+    };
+    let shard = deployment
+        .shards
+        .iter()
+        .find(|shard| shard.nodes.iter().any(|it| **it == *node));
+    node.is_retired()
+        || shard.is_some_and(|shard| {
+            shard
+                .primary
+                .as_deref()
+                .is_ok_and(|primary| primary != node)
+        })
+}
+
+/// How far `dc` has the writes of the other DCs' masters.
+fn progress(capture: &StreamCapture, dc: &str) -> LinkProgress {
+    let mut progress = LinkProgress {
+        delivered: capture.shared.topology.advance(),
+        ..LinkProgress::default()
+    };
+    for post in capture.all_posts().iter().filter(|post| post.node.dc != dc) {
+        let state = post.state.borrow();
+        progress.delivered = progress.delivered.min(state.delivered);
+        progress.lag = progress.lag.max(state.lag);
+    }
+    progress.drained = capture.writes_under_way.load(Ordering::SeqCst) == 0
+        && capture.last_write.load(Ordering::SeqCst) <= progress.delivered;
+    progress
+}
