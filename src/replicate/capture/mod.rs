@@ -186,6 +186,7 @@ impl Capture {
             refused_writes: counters.refused_writes.get(),
             unknown_outcomes: counters.unknown_outcomes.get(),
             restricted_scripts: counters.restricted_scripts.get(),
+            unlisted_writes: counters.unlisted_writes.get(),
             gaps: counters.gaps.get(),
             ..CaptureStatus::default()
         };

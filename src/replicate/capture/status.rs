@@ -12,6 +12,8 @@ pub struct CaptureStatus {
     pub unknown_outcomes: u64,
     /// Scripts whose declared keys were copied, because their user is restricted.
     pub restricted_scripts: u64,
+    /// Writes that Twinspan has no rule for, such as a module's. They are repeated and compared.
+    pub unlisted_writes: u64,
     /// Times that writes were missed, and the DCs had to be compared in full.
     pub gaps: u64,
     /// With `capture: replication`, one for each master that takes writes.
@@ -35,6 +37,7 @@ pub(super) struct Counters {
     pub refused_writes: Counter,
     pub unknown_outcomes: Counter,
     pub restricted_scripts: Counter,
+    pub unlisted_writes: Counter,
     pub gaps: Counter,
 }
 

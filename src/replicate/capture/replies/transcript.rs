@@ -7,6 +7,7 @@ use crate::replicate::capture::items::{
     add_effect, add_suspects, add_wholesale, is_keyless, slots_of,
 };
 use crate::replicate::capture::plan::{Plan, Role, Step, Write, database};
+use crate::replicate::capture::status::Counters;
 use crate::replicate::record::{Expect, Facts, Reason, RecordBuilder, Traits};
 use crate::resp::{Replies, Reply, Request, Requests, encode};
 use crate::topology::{Deployment, Node};
@@ -49,6 +50,7 @@ fn key_in_other_database(request: Request<'_>) -> Option<(u32, &[u8])> {
 pub struct Transcript<'a> {
     pub record: &'a mut RecordBuilder,
     pub translator: &'a mut Translator,
+    pub counters: &'a Counters,
     pub catalog: &'a Catalog,
     pub node: &'a Node,
     pub deployment: &'a Deployment,
@@ -119,6 +121,8 @@ impl Transcript<'_> {
             }
             Rule::Publish => record.publish(ran.request.frame()),
             rule => {
+                let is_unlisted = rule == Rule::Unknown && !ran.reply.is_error();
+                self.counters.unlisted_writes.add(is_unlisted.into());
                 let emit = &mut |effect: Effect<'_>| {
                     add_effect(record, effect, spec, catalog);
                 };

@@ -134,6 +134,7 @@ impl Witness for WriteWitness {
             let mut transcript = Transcript {
                 record,
                 translator,
+                counters: &self.capture.shared.counters,
                 catalog: &self.catalog,
                 node,
                 deployment: &self.deployment,

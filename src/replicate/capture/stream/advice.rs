@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use super::info::Info;
 use super::psync::Trouble;
 use crate::backend::{Connection, Error, Profile};
 use crate::config::{CaptureMode, Settings};
 use crate::replicate::capture::own::patience;
-use crate::topology::{Info, Node};
+use crate::topology::Node;
 
 /// The backlog should cover a restart of the capturing proxy, at the present rate of writes.
 const OUTAGE: Duration = Duration::from_secs(60);

@@ -10,6 +10,7 @@ mod claim;
 mod copies;
 mod deadlines;
 mod follower;
+mod info;
 mod master;
 mod post;
 mod progress;

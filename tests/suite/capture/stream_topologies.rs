@@ -1,0 +1,76 @@
+//! `capture: replication` under Sentinel and Cluster.
+
+use super::*;
+
+#[test]
+fn capture_follows_a_sentinel_failover_and_is_never_promoted() {
+    let (a, b) = (SentinelGroup::start(1, 1), Redis::start());
+    let proxy = proxy_between(
+        &a.yaml(),
+        &b.yaml(),
+        "dual_write: { capture: replication, publish: true }",
+    );
+    proxy.ok("RPUSH list before");
+    assert_converges(&a, &b);
+
+    let (old, successor) = (a.master(), a.failover());
+    successor.ok("RPUSH list after");
+    eventually_eq(|| b.ok("LRANGE list 0 -1"), ["before", "after"]);
+    eventually("the old master to step down", || !old.is_master());
+    assert_eq!(b.calls("rpush"), 2);
+    assert_eq!(b.calls("publish"), 0, "Sentinel's greetings stay at home");
+}
+
+#[test]
+fn capture_follows_a_cluster_failover() {
+    let (a, b) = (Cluster::start(2, 1), Redis::start());
+    let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
+    for round in 0..2 {
+        // The lease is kept in one of the two shards.
+        for key in ["a", "b"] {
+            proxy.ok(format!("RPUSH {key} {round}"));
+        }
+        a.failover(a.master_of(["a", "b"][round]))
+            .ok(format!("RPUSH {} direct", ["a", "b"][round]));
+        assert_converges(&a, &b);
+    }
+    assert_eq!((b.calls("rpush"), count(&proxy, "gaps")), (6, 0));
+}
+
+#[test]
+fn resharding_deletes_nothing_remotely() {
+    let (a, b) = (Cluster::start(2, 0), Redis::start());
+    let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
+    let mut client = proxy.client();
+    client.pipeline((0..20).map(|key| format!("RPUSH {{a}}{key} first")));
+    let migration = a.begin_migration(a.slot_of("a"), a.master_of("b"));
+    migration.move_key("{a}0");
+    client.pipeline(["RPUSH {a}0 second", "RPUSH {a}1 second", "DEL {a}2"]);
+    a.run("DEL {a}3");
+    migration.finish();
+    client.ok("RPUSH {a}1 third");
+
+    assert_converges(&a, &b);
+    assert_eq!(b.ok("KEYS {a}*").items().len(), 18);
+    assert_eq!(b.ok("LRANGE {a}1 0 -1"), ["first", "second", "third"]);
+    assert!(
+        proxy.status()["replication"]["reconcile"]["totals"]["repaired"]
+            .as_u64()
+            .unwrap()
+            <= 3
+    );
+}
+
+#[test]
+fn flushing_one_shard_spares_the_keys_of_the_others() {
+    let (a, b) = (Cluster::start(2, 0), Redis::start());
+    let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
+    for (flushed, spared) in [("a", "b"), ("b", "a")] {
+        proxy.ok("MSET a 1 b 1");
+        eventually_eq(|| b.ok("EXISTS a b"), 2);
+        a.master_of(flushed).ok("FLUSHALL");
+        eventually_eq(|| b.ok(["EXISTS", flushed]), 0);
+        assert_eq!(b.ok(["EXISTS", spared]), 1);
+    }
+    assert_eq!(count(&proxy, "gaps"), 0);
+}
