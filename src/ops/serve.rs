@@ -100,6 +100,7 @@ impl Server {
             replicator,
             started: Instant::now(),
             stopping: AtomicBool::new(false),
+            capture_has_begun: AtomicBool::new(false),
         });
         let (reload_sender, reloads) = mpsc::channel(1);
         let handler = dispatch(

@@ -56,6 +56,7 @@ pub struct Components {
     pub replicator: Option<Arc<Replicator>>,
     pub started: Instant,
     pub stopping: AtomicBool,
+    pub capture_has_begun: AtomicBool,
 }
 
 impl Components {
@@ -100,8 +101,19 @@ impl Components {
             Some("shutting down")
         } else if !topology.readable {
             Some("no server to read from")
+        } else if topology.writable && !self.capture_has_begun() {
+            Some("capture has not begun")
         } else {
             None
         }
+    }
+
+    /// Once true it stays so: a change of the capturing proxy must not make all proxies unready.
+    fn capture_has_begun(&self) -> bool {
+        let now = self
+            .replicator
+            .as_ref()
+            .is_none_or(|replicator| replicator.capture().is_ready());
+        self.capture_has_begun.fetch_or(now, Ordering::Relaxed) || now
     }
 }

@@ -177,6 +177,16 @@ fn journal(out: &mut Exposition, replication: &ReplicationStatus) {
         "Writes whose reply was not seen.",
     )
     .value(capture.unknown_outcomes);
+    out.counter(
+        "capture_restricted_scripts_total",
+        "Scripts whose keys were copied.",
+    )
+    .value(capture.restricted_scripts);
+    out.counter(
+        "capture_unlisted_writes_total",
+        "Writes with no rule for their effect.",
+    )
+    .value(capture.unlisted_writes);
     out.counter("capture_gaps_total", "Times that writes were missed.")
         .value(capture.gaps);
     let mut family = out.gauge(

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use serde::Serialize;
 
-use crate::config::Settings;
+use crate::config::{Mode, Settings};
+use crate::replicate::capture::{Advice, advise};
 use crate::topology::Topology;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -77,6 +78,21 @@ pub async fn deployment(settings: Arc<Settings>) -> Vec<Finding> {
                 format!("losing DC {} {}", verdict.dc, verdict.detail),
             )
         }));
+        findings.extend(capture_advice(&settings, &topology).await);
     }
     findings
+}
+
+/// Only the DC that takes this proxy's writes is asked: another DC's proxies may capture otherwise.
+async fn capture_advice(settings: &Settings, topology: &Topology) -> Vec<Finding> {
+    let masters = match settings.mode {
+        Mode::DualWrite => topology.routes().write.primaries().unwrap_or_default(),
+        Mode::Split => Vec::new(),
+    };
+    let advice = join_all(masters.iter().map(|master| advise(settings, master))).await;
+    let findings = advice.into_iter().flatten().map(|advice| match advice {
+        Advice::Error(message) => Finding::new(Severity::Error, "capture", message),
+        Advice::Warning(message) => Finding::new(Severity::Warning, "capture", message),
+    });
+    findings.collect()
 }

@@ -141,3 +141,29 @@ fn discovered_servers_are_checked_too() {
         finished.assert_says(&format!("{}: master", master.addr()));
     }
 }
+
+#[test]
+fn replication_capture_gets_advice_on_the_backlog_and_on_psync() {
+    let (a, b) = (Redis::start(), Redis::start());
+    let yaml = file("dual-write", &a.yaml(), &b.yaml()) + "dual_write: { capture: replication }";
+    let proxy = Proxy::new(&yaml);
+    a.ok("CONFIG SET repl-backlog-size 1mb");
+    proxy
+        .cli("check --connect")
+        .assert_code(0)
+        .assert_says("repl-backlog-size is 1024 KiB");
+    a.ok("ACL SETUSER default -psync -replconf");
+    proxy
+        .cli("check --connect")
+        .assert_code(1)
+        .assert_says("capture: proxy");
+}
+
+#[test]
+fn placement_is_judged_for_each_dc() {
+    let a = Redis::start();
+    let b = a.start_replica();
+    check("split", &a.yaml(), &b.yaml())
+        .assert_says("placement: losing DC a")
+        .assert_says("placement: losing DC b");
+}
