@@ -2,9 +2,10 @@
 
 use crate::backend::Batch;
 use crate::command::{Merge, Reach};
+use crate::proxy::server::Purpose;
 use crate::proxy::session::Session;
 use crate::proxy::wave::{self, Wave};
-use crate::resp::{OwnedReply, Replies, Request, Requests};
+use crate::resp::{OwnedReply, Replies, Reply, Request, Requests};
 
 impl Session {
     pub(super) async fn broadcast(
@@ -13,18 +14,18 @@ impl Session {
         reach: Reach,
         merge: Merge,
     ) -> OwnedReply {
-        let replies = self.on_every_shard(request).await;
-        // What the primary has refused does not go to replicas, whose rules may be laxer.
-        let accepted = replies
-            .iter()
-            .all(|reply| matches!(reply.error_code(), None | Some(b"NOTBUSY")));
-        let others = if reach == Reach::Nodes && accepted {
-            self.on_other_nodes(request).await
-        } else {
-            Replies::new()
+        let replies = match merge {
+            Merge::AnySuccess => self.on_every_node_at_once(request).await,
+            _ => self.on_every_shard(request).await,
         };
-        let counted = others.iter().filter(|_| merge == Merge::AnySuccess);
-        let parts: Vec<_> = replies.iter().chain(counted).collect();
+        // What the primary has refused does not go to replicas, whose rules may be laxer.
+        if reach == Reach::Nodes
+            && merge != Merge::AnySuccess
+            && !replies.iter().any(Reply::is_error)
+        {
+            self.on_other_nodes(request).await;
+        }
+        let parts: Vec<_> = replies.iter().collect();
         let reply = OwnedReply::build(|out| wave::merge(out, merge, &parts, &[]));
         if request.is(0, "acl") && request.is(1, "deluser") && !reply.view().is_error() {
             self.kill_users(request.args().skip(2));
@@ -43,23 +44,32 @@ impl Session {
         self.errand(&mut wave).await
     }
 
-    /// The replies of the nodes that take no writes, as far as they give any.
-    pub(super) async fn on_other_nodes(&mut self, request: Request<'_>) -> Replies {
+    /// For `SCRIPT KILL`, which on a shared connection would wait behind the script.
+    async fn on_every_node_at_once(&mut self, request: Request<'_>) -> Replies {
         let view = self.view.clone();
         let mut replies = Replies::new();
-        let others = view
-            .nodes()
-            .into_iter()
-            .filter(|node| node.is_up() && !view.primaries().any(|primary| primary == *node));
-        for node in others {
+        for node in view.primaries().chain(view.other_nodes()) {
+            let connection = self.borrow(node, Purpose::Private);
+            replies.push(
+                self.call_own(&connection, request.into())
+                    .await
+                    .unwrap_or_else(|error| error)
+                    .view(),
+            );
+        }
+        if replies.is_empty() {
+            self.on_every_shard(request).await
+        } else {
+            replies
+        }
+    }
+
+    /// Repeats a command on the nodes that take no writes, as far as they accept it.
+    pub(super) async fn on_other_nodes(&mut self, request: Request<'_>) {
+        for node in self.view.clone().other_nodes() {
             let requests = Requests::from(request);
             let link = self.link(node, false, false, &requests);
-            self.send(&link, Batch::new(requests), false)
-                .await
-                .replies
-                .iter()
-                .for_each(|reply| replies.push(reply));
+            self.send(&link, Batch::new(requests), false).await;
         }
-        replies
     }
 }

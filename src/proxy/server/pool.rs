@@ -1,16 +1,14 @@
 //! Connections to the servers: shared ones, and spare ones for a client to borrow.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::View;
 use crate::backend::{Patience, Pipeline, PipelineOptions, Profile, PushSink};
 use crate::topology::Node;
 
-const SHARED_IDLE_LIMIT: Duration = Duration::from_secs(300);
 const MOST_SPARES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -93,7 +91,7 @@ impl Pool {
         let options = PipelineOptions {
             patience,
             blocking: false,
-            idle_limit: Some(SHARED_IDLE_LIMIT),
+            idle_limit: None,
             pushes: None,
         };
         let pipeline = Pipeline::open(node.endpoint.clone(), key.2.clone(), options);
@@ -136,8 +134,13 @@ impl Pool {
         }
     }
 
-    pub(super) fn close_spares(&self) {
+    /// Closes the spares, and the shared connections of all but `users`. Theirs stay open however
+    /// idle, because after a change of password they could not be opened again.
+    pub(super) fn sweep(&self, users: &HashSet<Vec<u8>>) {
         self.spares.lock().clear();
+        self.shared
+            .lock()
+            .retain(|(_, _, profile), _| users.contains(profile.user()));
     }
 
     /// Forgets connections that ended or whose node is gone, and frees the reads that are stuck on

@@ -162,6 +162,13 @@ impl Registry {
         self.clients.lock().values().cloned().collect()
     }
 
+    pub(super) fn users(&self) -> foldhash::HashSet<Vec<u8>> {
+        self.all()
+            .iter()
+            .map(|client| client.description().user.clone())
+            .collect()
+    }
+
     /// Takes the client off the list at once, and has its session end.
     pub fn kill(&self, client: &Client) {
         self.clients.lock().remove(&client.id);

@@ -115,6 +115,13 @@ impl View {
         nodes
     }
 
+    /// The nodes that answer and take no writes.
+    pub fn other_nodes(&self) -> impl Iterator<Item = &Arc<Node>> {
+        self.nodes()
+            .into_iter()
+            .filter(|node| node.is_up() && !self.primaries().any(|primary| primary == *node))
+    }
+
     pub fn patience(&self) -> Patience {
         Patience {
             connect: self.settings.timeouts.connect,

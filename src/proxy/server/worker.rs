@@ -12,8 +12,8 @@ use super::{Incoming, Pool, Shared, View};
 use crate::metrics::Recorder;
 use crate::proxy::session;
 
-/// How often borrowed connections that came back are closed if nobody took them again.
-const SPARE_LIFETIME: Duration = Duration::from_secs(30);
+/// How often connections that nobody needs are closed.
+const SWEEP_PERIOD: Duration = Duration::from_secs(30);
 
 pub struct Worker {
     pub shared: Arc<Shared>,
@@ -71,17 +71,25 @@ impl Worker {
     }
 
     async fn keep_house(self: Arc<Self>, for_all_workers: bool) {
-        let mut spare_timer = tokio::time::interval(SPARE_LIFETIME);
+        let mut sweeps =
+            tokio::time::interval_at(tokio::time::Instant::now() + SWEEP_PERIOD, SWEEP_PERIOD);
+        let pools = || {
+            [&self.pool]
+                .into_iter()
+                .chain(for_all_workers.then_some(&self.shared.ordered_pool))
+        };
         loop {
             let view = self.view();
-            self.pool.prune(&view);
+            pools().for_each(|pool| pool.prune(&view));
             if for_all_workers {
-                self.shared.ordered_pool.prune(&view);
                 self.shared.clients.announce_new_routes();
             }
             tokio::select! {
                 _ = self.shared.topology.changed(view.routes.version) => {}
-                _ = spare_timer.tick() => self.pool.close_spares(),
+                _ = sweeps.tick() => {
+                    let users = self.shared.clients.users();
+                    pools().for_each(|pool| pool.sweep(&users));
+                }
             }
         }
     }

@@ -61,6 +61,7 @@ impl Session {
                     ..self.profile.clone()
                 })
                 .await;
+                self.open_links();
                 Ok(())
             }
         }

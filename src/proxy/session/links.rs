@@ -193,6 +193,16 @@ impl Session {
         self.links.clear();
         self.refused_by.clear();
         self.profile = profile;
+        self.open_links();
+    }
+
+    /// Opens the shared connections that this client will need while its login is known to work.
+    /// They outlive a change of password, as its own connection to Redis would.
+    pub(super) fn open_links(&mut self) {
+        for primary in self.view.clone().primaries() {
+            self.shared_pipeline(primary, Purpose::Read);
+            self.shared_pipeline(primary, Purpose::Write);
+        }
     }
 
     pub fn forget_links(&mut self) {

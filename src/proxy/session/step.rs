@@ -9,13 +9,21 @@ use super::{Admission, Session};
 use crate::metrics::Route;
 use crate::proxy::commands::ReplyMode;
 use crate::proxy::wave::{Place, TooMuch, Wave};
-use crate::resp::{OwnedReply, Replies, Reply, Request, Requests, encode};
+use crate::resp::{
+    OwnedReply, Replies, Reply, Request, RequestLimits, RequestScanner, Requests, encode,
+};
 
+/// The most that is held for a client while no server can say whether to let it in.
+const UNAUTHENTICATED_INPUT: usize = 1 << 20;
 const LARGEST_READ_WINDOW: usize = 1024;
 /// A client whose replies to a full window are smaller than this gets a larger window.
 const SMALL_REPLIES: usize = 1 << 20;
 /// The most that Redis takes from a client that has yet to log in.
-const UNAUTHENTICATED_INPUT: usize = 10 * (16 << 10);
+const UNAUTHENTICATED: RequestLimits = RequestLimits {
+    bulk_size: 16 << 10,
+    arguments: 10,
+    inline_size: 64 << 10,
+};
 
 impl Session {
     /// False if the input holds no whole command.
@@ -70,26 +78,35 @@ impl Session {
 
     /// Tries to let in a client that has not logged in. True if the input should be looked at anew.
     async fn admit_for(&mut self, taken: &Taken) -> bool {
-        match taken {
-            Taken::Command(command) if self.is_open_to_all(command.get(0)) => false,
-            Taken::Command(_) => {
-                self.turned_away = self.admit().await.err();
-                self.turned_away.is_none()
-            }
-            Taken::Nothing if self.socket.input().len() > UNAUTHENTICATED_INPUT => {
-                match self.admit().await {
-                    Err(refusal) if refusal.view().error_code() == Some(b"NOAUTH") => {
-                        self.fail("ERR Protocol error: unauthenticated bulk length");
-                    }
-                    Err(refusal) => self.fail(&String::from_utf8_lossy(
-                        refusal.view().error().unwrap_or_default(),
-                    )),
-                    Ok(()) => {}
-                }
-                true
-            }
+        let too_large = RequestScanner::new(UNAUTHENTICATED)
+            .scan(self.socket.input())
+            .err();
+        let needs_login = match taken {
+            Taken::Command(command) => too_large.is_some() || !self.is_open_to_all(command.get(0)),
+            Taken::Nothing => too_large.is_some(),
             _ => false,
+        };
+        if !needs_login {
+            return false;
         }
+        let Err(refusal) = self.admit().await else {
+            return true;
+        };
+        match (too_large, taken) {
+            (Some(error), _) if refusal.view().error_code() == Some(b"NOAUTH") => {
+                self.fail(&format!("ERR {error}").replace("invalid", "unauthenticated"));
+            }
+            (_, Taken::Command(_)) => {
+                self.turned_away = Some(refusal);
+                return false;
+            }
+            // No server could be asked, and the rest of the command is yet to come.
+            _ if self.socket.input().len() <= UNAUTHENTICATED_INPUT => return false,
+            _ => self.fail(&String::from_utf8_lossy(
+                refusal.view().error().unwrap_or_default(),
+            )),
+        }
+        true
     }
 
     /// Answers with an error and closes.

@@ -121,7 +121,10 @@ fn concurrent_pipelines_get_equal_replies(mode: Mode) {
     let (reference, site) = (servers().start(), mode.on(&servers(), ""));
     run_concurrently(&reference, || site.client());
     assert_same_data(&reference, site.primary());
-    site.assert_converges();
+    // Redis 7.0's own replication leaves out a stream consumer that has claimed nothing.
+    if mode != Mode::Split {
+        site.assert_converges();
+    }
 }
 
 #[test]

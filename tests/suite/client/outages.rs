@@ -78,6 +78,9 @@ fn a_late_reply_reaches_no_other_client(mode: Mode) {
     site.primary.ok("MSET first 1 second 2");
     let (mut first, mut second) = (site.proxy.client(), site.proxy.client());
     site.wait_until_writable();
+    // A client's first command waits for Redis to admit it, and must not be the one that is held.
+    first.ok("SET warm 1");
+    second.ok("SET warm 2");
     site.link.hold(Direction::Replies);
     first.run("GETSET first 1").assert_error("unknown");
     second.send("GETSET second 2");
@@ -97,6 +100,7 @@ fn a_write_that_may_have_run_is_not_sent_again(mode: Mode) {
         ("queued", &["MULTI", "INCR queued", "EXEC"]),
     ] {
         site.wait_until_writable();
+        client.ok("SET warm 1");
         site.link.drop_replies();
         client.send_raw(&commands.iter().flat_map(encode).collect::<Vec<_>>());
         eventually_eq(|| site.primary.run(["GET", key]), "1");

@@ -88,16 +88,32 @@ fn a_written_key_does_not_pull_other_reads_to_the_master() {
     wait_until_local(&split, "STRLEN idle");
     split.replication.hold(Direction::Replies);
     let before = split.replica.calls("strlen");
-    let round = |n| {
-        [
-            "INCR hot".into(),
-            "GET hot".into(),
-            format!("STRLEN idle:{n}"),
-        ]
-    };
-    split.proxy.client().pipeline((0..100).flat_map(round));
+    let reads = (0..100).flat_map(|n| ["GET hot".into(), format!("STRLEN idle:{n}")]);
+    let replies = split
+        .proxy
+        .client()
+        .pipeline(["INCR hot".to_owned()].into_iter().chain(reads));
+    assert!(replies[1..].iter().step_by(2).all(|hot| *hot == "1"));
     // Keys are tracked by hash, so a few may share the fate of the written one.
     assert!(split.replica.calls("strlen") - before >= 95);
+}
+
+/// On a replica they would need a round trip to the master each, or could run out of order.
+#[test]
+fn reads_between_two_writes_of_a_pipeline_travel_with_them() {
+    let split = Split::with(ANY_LAG);
+    wait_until_local(&split, "STRLEN idle");
+    let calls = || (split.master.calls("strlen"), split.replica.calls("strlen"));
+    let (on_master, on_replica) = calls();
+    let pipeline = [
+        "STRLEN idle",
+        "INCR a",
+        "STRLEN idle",
+        "INCR b",
+        "STRLEN idle",
+    ];
+    split.proxy.client().pipeline(pipeline);
+    assert_eq!(calls(), (on_master + 1, on_replica + 2));
 }
 
 #[test]
