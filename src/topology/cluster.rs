@@ -18,6 +18,8 @@ pub struct Entry {
     master_id: Option<String>,
     epoch: u64,
     slots: Vec<RangeInclusive<u16>>,
+    /// A slot is on its way in or out. Only a node's own line tells.
+    is_migrating: bool,
 }
 
 /// The Cluster as one node sees it.
@@ -32,6 +34,15 @@ impl View {
 
     pub fn myself(&self) -> Option<&Entry> {
         self.0.iter().find(|entry| entry.is_myself)
+    }
+
+    /// Whether the node is moving a slot, or has moved one since its `earlier` view.
+    pub fn shows_resharding(&self, earlier: Option<&View>) -> bool {
+        let before = earlier.and_then(View::myself);
+        let before = before.filter(|before| before.master_id.is_none());
+        self.myself().is_some_and(|now| {
+            now.is_migrating || before.is_some_and(|before| before.slots != now.slots)
+        })
     }
 
     /// A node that is new or was reset knows no slots, and has no say.
@@ -64,6 +75,7 @@ fn parse_line(line: &str, asked: &Address) -> Option<Entry> {
         master_id: (*master_id != "-").then(|| master_id.to_string()),
         epoch: epoch.parse().ok()?,
         slots: slots.iter().filter_map(|text| parse_slots(text)).collect(),
+        is_migrating: slots.iter().any(|text| text.starts_with('[')),
     })
 }
 

@@ -90,6 +90,8 @@ pub fn among_listed<'a>(members: Vec<&'a Member>, rules: Rules<'_>) -> Seat<'a> 
         }
         [master] => (previous, Err(unconfirmed(master))),
         [] => (previous, Err(no_master(&members, previous, epoch, rules))),
+        // In a handover, the successor may be asked before the master that has just stepped down.
+        [first, ..] if !claim_at_once(&masters) => (previous, Err(unconfirmed(first))),
         _ => {
             let names: Vec<String> = masters.iter().map(|m| m.node.to_string()).collect();
             let message = format!("several nodes claim to be master: {}", names.join(", "));
@@ -103,12 +105,21 @@ pub fn among_listed<'a>(members: Vec<&'a Member>, rules: Rules<'_>) -> Seat<'a> 
     }
 }
 
+/// Whether each has repeated its claim since the last of them made its own.
+fn claim_at_once(masters: &[&Member]) -> bool {
+    let latest = masters.iter().map(|master| master.changed_at).max();
+    masters.iter().all(|master| master.asked_at >= latest)
+}
+
 /// Whether a switchover has moved the primary away from `member`. The epoch replicates, so an old
 /// master may have it too; outside the epoch's DC, a master counts only once that DC has none.
 pub fn is_outranked(member: &Member, epoch: Option<&Epoch>, members: &[&Member]) -> bool {
     let Some(epoch) = epoch else { return false };
     let may_lead = |other: &&Member| other.node.dc == epoch.dc && !other.was_replica();
-    member.epoch.as_ref() < Some(epoch)
+    // A replica may be asked later than its master, and so be the first to show an epoch.
+    let shows_epoch =
+        |other: &&Member| other.epoch.as_ref() == Some(epoch) && other.stream() == member.stream();
+    !members.iter().any(shows_epoch)
         || (member.was_master() && member.node.dc != epoch.dc && members.iter().any(may_lead))
 }
 
@@ -130,6 +141,12 @@ fn no_master(
         return Unavailable::for_now(format!("{} is handing over", member.node));
     }
     let stale = members.iter().find(|member| member.is_master());
+    // A node shows an epoch that the rest, when last asked, knew nothing of.
+    let shown_at = members.iter().filter_map(|member| member.epoch_at).max();
+    let is_behind = |member: &&&Member| member.is_up() && member.asked_at < shown_at;
+    if let Some(member) = members.iter().find(is_behind) {
+        return unconfirmed(member);
+    }
     let lost = previous.filter(|member| !member.is_up()).or_else(|| {
         let mut down = members.iter().copied().filter(|member| !member.is_up());
         down.find(|member| !member.was_replica())

@@ -111,7 +111,7 @@ impl Inquiry {
 
         let sent_at = Instant::now();
         let replies = self.exchange(&requests).await?;
-        let round_trip = (view.is_none() && commands.is_none()).then(|| sent_at.elapsed());
+        let round_trip = commands.is_none().then(|| sent_at.elapsed());
         let reply = |index: Option<usize>| replies.get(index?);
         self.name.clone_from(&orders.name);
 

@@ -24,7 +24,9 @@ pub enum Answer {
     Sentinel(Opinion),
     /// It is running a long script. Clients must still get through, to see `BUSY` or to kill it.
     Busy,
-    Failed(String),
+    /// It answered, but is of no use: it is loading, say, or the password is wrong.
+    Refused(String),
+    Unreachable(String),
 }
 
 pub struct ServerAnswer {
@@ -48,6 +50,7 @@ pub enum Health {
 pub struct Member {
     pub node: Arc<Node>,
     pub health: Health,
+    was_unreachable: bool,
     /// When its latest finished probe began.
     pub asked_at: Option<Instant>,
     /// When it last went up or down, or changed its role.
@@ -64,7 +67,13 @@ pub struct Member {
     pub markers: Option<Markers>,
     /// The epoch in `markers`, remembered through a flush or an eviction.
     pub epoch: Option<Epoch>,
+    /// When `epoch` last changed.
+    pub epoch_at: Option<Instant>,
     pub view: Option<(Instant, View)>,
+    /// When it was last seen giving or taking Cluster slots.
+    pub resharded_at: Option<Instant>,
+    /// Whether its offset had moved since the answer before.
+    pub is_active: bool,
     pub opinion: Option<Opinion>,
     pub complaint: Option<String>,
 }
@@ -74,6 +83,7 @@ impl Member {
         Member {
             node,
             health: Health::Unasked,
+            was_unreachable: false,
             asked_at: None,
             changed_at: now,
             returned_at: None,
@@ -84,7 +94,10 @@ impl Member {
             history: History::default(),
             markers: None,
             epoch: None,
+            epoch_at: None,
             view: None,
+            resharded_at: None,
+            is_active: false,
             opinion: None,
             complaint: None,
         }
@@ -116,6 +129,11 @@ impl Member {
         self.is_up() && self.was_replica()
     }
 
+    /// The id of the replication stream that it holds.
+    pub fn stream(&self) -> Option<&str> {
+        Some(&self.replication.as_ref()?.position.id)
+    }
+
     /// Why it is not up, as a sentence that starts with its address.
     pub fn trouble(&self) -> Option<String> {
         match &self.health {
@@ -129,9 +147,13 @@ impl Member {
     pub fn observe(&mut self, observation: Observation) -> bool {
         let (was_up, was_master) = (self.is_up(), self.was_master());
         let was_down = matches!(self.health, Health::Down(_));
+        let is_unreachable = matches!(observation.answer, Answer::Unreachable(_));
         self.health = match observation.answer {
             Answer::Server(mut answer) => {
                 if let Some(view) = answer.view.take() {
+                    if view.shows_resharding(self.view.as_ref().map(|(_, old)| old)) {
+                        self.resharded_at = Some(observation.answered_at);
+                    }
                     self.view = Some((observation.asked_at, view));
                 }
                 self.take_in(*answer, observation.tick, observation.answered_at);
@@ -143,8 +165,11 @@ impl Member {
             }
             Answer::Busy if was_master => Health::Up,
             Answer::Busy => Health::Down("it is busy with a script".into()),
-            Answer::Failed(reason) => Health::Down(reason),
+            // One outage brings resets, refusals and timeouts in turn. The first stands for all.
+            Answer::Unreachable(_) if self.was_unreachable => self.health.clone(),
+            Answer::Refused(reason) | Answer::Unreachable(reason) => Health::Down(reason),
         };
+        self.was_unreachable = is_unreachable;
         self.asked_at = Some(observation.asked_at);
         self.suspected_at.take_if(|at| *at <= observation.asked_at);
         self.node.set_up(self.is_up());
@@ -163,10 +188,14 @@ impl Member {
         if answer.replication.is_master() {
             self.history.record(position, tick, now);
         }
-        let same_data = (self.replication.as_ref()).is_some_and(|r| r.position.id == position.id);
+        let same_data = self.stream() == Some(&position.id);
+        self.is_active = (self.replication.as_ref()).is_some_and(|r| r.position != *position);
         if let Some(markers) = &answer.markers
             && (markers.epoch.is_some() || !same_data)
         {
+            if self.epoch != markers.epoch {
+                self.epoch_at = Some(now);
+            }
             self.epoch.clone_from(&markers.epoch);
         }
         if let Some(sample) = answer.round_trip {

@@ -8,10 +8,11 @@ use super::decision::Decision;
 use super::group::Kind;
 use super::markers::{self, EPOCH_KEY, Presence};
 use super::member::Member;
+use super::readers::is_resharding;
 use super::state::State;
 use super::{Node, Tick};
 use crate::backend::Patience;
-use crate::config::Mode;
+use crate::config::{Mode, ReadFrom};
 use crate::resp::Requests;
 
 const CATALOG_LIFE: Duration = Duration::from_secs(60);
@@ -62,6 +63,10 @@ pub fn orders(
     let view_is_stale = member.view.as_ref().is_none_or(|(taken_at, _)| {
         now - *taken_at > VIEW_LIFE || Some(*taken_at) <= group.views_doubted_at
     });
+    // Moving a key is a write, and replicas must be passed over as soon as that begins.
+    let may_reshard = member.is_master()
+        && settings.read.from != ReadFrom::Primary
+        && (member.is_active || is_resharding(member, settings.read.max_lag));
     let catalog_is_stale = state.catalog.as_ref().is_none_or(|known| {
         let same_source = (member.identity.as_ref()).is_some_and(|i| i.run_id == known.source);
         is_written && is_keeper && (!same_source || now - known.fetched_at > CATALOG_LIFE)
@@ -76,7 +81,7 @@ pub fn orders(
             true => repairs(state, name, member),
             false => Requests::new(),
         },
-        view: group.kind == Kind::Cluster && (view_is_stale || !member.is_up()),
+        view: group.kind == Kind::Cluster && (view_is_stale || may_reshard || !member.is_up()),
         catalog: catalog_is_stale,
     })
 }

@@ -80,12 +80,15 @@ pub async fn watch(topology: Weak<Topology>, node: Arc<Node>) {
 }
 
 fn failure(error: &Error) -> Answer {
-    Answer::Failed(match error.code() {
-        Some(b"BUSY") => return Answer::Busy,
-        Some(b"LOADING") => "it is loading its data".into(),
-        Some(b"NOAUTH") => "it asks for a password (NOAUTH); set `password`".into(),
-        _ => error.to_string(),
-    })
+    match error.code() {
+        None => Answer::Unreachable(error.to_string()),
+        Some(b"BUSY") => Answer::Busy,
+        Some(b"LOADING") => Answer::Refused("it is loading its data".into()),
+        Some(b"NOAUTH") => {
+            Answer::Refused("it asks for a password (NOAUTH); set `password`".into())
+        }
+        Some(_) => Answer::Refused(error.to_string()),
+    }
 }
 
 /// Wakes a sentinel's probe whenever the sentinel announces something.

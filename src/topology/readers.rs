@@ -51,6 +51,10 @@ impl Standing {
         let (caught_up, lag) = match replication.link() {
             None if leader.node == member.node => (delivered, None),
             None => return Standing::unfit("it is a master, but not the primary"),
+            // Unlike its master it sends no ASK, so it would report a moved key as missing.
+            Some(_) if is_resharding(leader, max_lag) => {
+                return Standing::unfit("its master is moving slots");
+            }
             Some(Link::Up) => match leader.history.progress(&replication.position, seen) {
                 Some(progress) => (progress.caught_up, Some(progress.lag)),
                 None => return Standing::unfit("it has not caught up with the primary"),
@@ -65,6 +69,14 @@ impl Standing {
             unfit: behind.then(|| "it is more than max_lag behind".into()),
         }
     }
+}
+
+/// Whether the master has moved a slot so lately that its replicas may not show the result, or
+/// that the next is likely to follow.
+pub fn is_resharding(master: &Member, max_lag: Duration) -> bool {
+    const GOSSIP: Duration = Duration::from_secs(3);
+    (master.resharded_at.zip(master.asked_at))
+        .is_some_and(|(at, now)| now.saturating_duration_since(at) < GOSSIP + max_lag)
 }
 
 /// Applies `read.from` to the copies that are fit. None means the write primary.

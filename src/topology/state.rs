@@ -93,7 +93,7 @@ impl State {
                 Answer::Server(answer) => (answer.view.as_ref())
                     .is_some_and(|view| member.view.as_ref().is_none_or(|(_, old)| old != view)),
                 Answer::Sentinel(opinion) => member.opinion.as_ref() != Some(opinion),
-                Answer::Busy | Answer::Failed(_) => false,
+                Answer::Busy | Answer::Refused(_) | Answer::Unreachable(_) => false,
             };
             let first = member.is_unasked();
             let changed = member.observe(observation);

@@ -129,7 +129,7 @@ fn replica(id: &str, offset: u64, link: Link) -> ServerAnswer {
 }
 
 fn down() -> Answer {
-    Answer::Failed("refused".into())
+    Answer::Unreachable("refused".into())
 }
 
 impl ServerAnswer {

@@ -115,10 +115,35 @@ fn a_handover_holds_writes_and_stale_reads_for_a_bounded_time() {
 }
 
 #[test]
+fn no_order_of_answers_during_a_handover_fails_a_write() {
+    let answers = |index| match index {
+        0 => ("a1", replica("y", 10, Link::Up).in_epoch(5, "b")),
+        1 => ("a2", replica("y", 10, Link::Up).in_epoch(5, "b")),
+        _ => ("b1", master("y", 10)),
+    };
+    for order in [
+        [0, 1, 2],
+        [0, 2, 1],
+        [1, 0, 2],
+        [1, 2, 0],
+        [2, 0, 1],
+        [2, 1, 0],
+    ] {
+        let mut world = healthy("");
+        for (node, answer) in order.map(answers) {
+            world.hear(node, answer);
+            assert!(!world.writes().starts_with("fail"), "{order:?}");
+        }
+        world.assert_writes("b1");
+    }
+}
+
+#[test]
 fn several_masters_are_refused_unless_primary_dc_decides() {
     for (pin, expected) in [("", "fail: several"), ("primary_dc: a", "a1")] {
         let mut world = healthy(pin);
         world.hear("b1", master("y", 10));
+        world.hear("a1", master("x", 10));
         world.assert_writes(expected);
     }
     healthy("primary_dc: b").assert_writes("fail: primary_dc is b, but the master is a1:1");
@@ -132,6 +157,8 @@ fn an_old_master_stays_out_even_while_the_new_one_is_down_or_flushed() {
     world.hear("b1", master("y", 11));
     world.assert_writes("b1");
     world.hear("b1", down());
+    world.hear("a1", master("x", 10));
+    world.hear("a2", replica("x", 10, Link::Up));
     world.assert_writes("fail: a switchover made DC b the primary");
     assert!(world.fallbacks().is_empty());
 }

@@ -60,6 +60,9 @@ fn a_key_that_has_moved_is_not_read_as_missing_from_the_old_replica() {
     let migration = cluster.begin_migration(cluster.slot_of("k"), other_master(&cluster, "k"));
     migration.move_key("k");
     replica.catch_up_with(source);
+    proxy.wait_for_status("the migration is seen", |status| {
+        status.to_string().contains("moving slots")
+    });
     assert_eq!(proxy.ok("GET k"), "1");
 }
 
