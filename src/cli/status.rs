@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::Duration;
 
 use super::admin_client::{AdminArgs, AdminClient};
 use super::table::{Table, bytes, seconds};
@@ -61,7 +62,7 @@ fn summary(out: &mut impl Write, status: &Status) -> io::Result<()> {
         .unready
         .as_ref()
         .map_or("ready".into(), |reason| format!("NOT READY: {reason}"));
-    let uptime = seconds(status.uptime_seconds as f64);
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     writeln!(
         out,
         "Twinspan {version}, {mode}, in DC {local_dc}, up {uptime}, {state}"

@@ -80,8 +80,14 @@ impl Lab {
             "the demo needs redis-server on the PATH; install it with `apt-get install redis-server` or `brew install redis`",
         )?;
         let mut command = Command::new(server);
-        command.args(["--bind", "127.0.0.1", "--port", &site.redis.to_string()]);
-        command.args(["--save", "", "--repl-diskless-sync-delay", "0"]);
+        let config = self.home(site).join("redis.conf");
+        let port = site.redis;
+        std::fs::create_dir_all(self.home(site))?;
+        std::fs::write(
+            &config,
+            format!("bind 127.0.0.1\nport {port}\nsave \"\"\nrepl-diskless-sync-delay 0\n"),
+        )?;
+        command.arg(config);
         self.start(site, "redis", command, site.redis).await
     }
 
@@ -116,7 +122,6 @@ impl Lab {
         mut command: Command,
         port: u16,
     ) -> anyhow::Result<()> {
-        std::fs::create_dir_all(self.home(site))?;
         let log_path = self.home(site).join(format!("{what}.log"));
         let log = File::create(&log_path)?;
         command.current_dir(self.home(site)).kill_on_drop(true);

@@ -6,6 +6,8 @@ use std::path::Path;
 
 use serde::de;
 
+pub const NO_BREAK_SPACE: &str = "replace the no-break spaces with plain ones";
+
 /// Reads `proxy.yaml: line 7: read.from: <what is wrong>; <the likely fix>`.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -23,6 +25,16 @@ impl ConfigError {
     }
 
     pub(super) fn syntax(file: &Path, text: &str, error: &serde_yaml::Error) -> ConfigError {
+        // What a paste from a web page brings along makes the parser fail somewhere else.
+        for (line, source) in (1..).zip(text.lines()) {
+            let code = source.split('#').next().unwrap_or_default();
+            let fix = match code {
+                _ if code.starts_with("```") => "remove the ``` line, which is not YAML",
+                _ if code.contains('\u{a0}') => NO_BREAK_SPACE,
+                _ => continue,
+            };
+            return ConfigError(format!("{}: line {line}: {fix}", file.display()));
+        }
         let Some(line) = error.location().map(|location| location.line()) else {
             return ConfigError(format!("{}: {error}", file.display()));
         };
@@ -62,8 +74,6 @@ fn syntax_fix(source: Option<&str>, error: &str) -> Option<&'static str> {
     let indent = &source[..source.len() - source.trim_start().len()];
     Some(if indent.contains('\t') {
         "indent with spaces, not tabs"
-    } else if source.contains('\u{a0}') {
-        "replace the no-break spaces with plain ones"
     } else if source.contains("${") && error.contains("flow") {
         "inside [ ] or { }, put quotes around a value with \"${VAR}\""
     } else if source.contains("]:") {

@@ -7,7 +7,7 @@ use serde::de::value::StringDeserializer;
 use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserializer, forward_to_deserialize_any};
 
-use super::error::{Mistake, did_you_mean};
+use super::error::{Mistake, NO_BREAK_SPACE, did_you_mean};
 use super::tree::Node;
 use super::variables;
 use crate::config::values::parse_switch;
@@ -89,7 +89,7 @@ const NO_VALUE: &str = "has no value; give one (in quotes if it starts with `#`)
 
 fn unknown_key(key: &str, known: &[&str]) -> Mistake {
     let fix = if key.contains('\u{a0}') {
-        "replace the no-break spaces with plain ones".into()
+        NO_BREAK_SPACE.into()
     } else if key.contains([':', '=', ' ']) {
         "write `key: value`, with a colon and a space".into()
     } else {

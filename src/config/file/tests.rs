@@ -176,6 +176,8 @@ fn errors_give_the_line_the_key_and_the_fix() {
             "line 9: datacenters.b:",
             "exactly one of",
         ),
+        ("mode: ", "# A comment\nmode:\u{a0}", "line 2:", "no-break"),
+        ("mode", "```yaml\nmode", "line 1:", "remove the ```"),
         ("  from", "\tfrom", "line 11:", "not tabs"),
         (
             "read:",

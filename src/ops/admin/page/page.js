@@ -1,3 +1,5 @@
+// The status page's script, in four parts: elements and numbers, plots, diagram, polling.
+
 // Building elements and writing numbers. Text only ever enters the page as text nodes.
 
 function fill(node, attributes, children) {
@@ -34,6 +36,10 @@ function seconds(value) {
   return scaled(value, [[1e-6, " µs"], [1e-3, " ms"], [1, " s"], [60, " min"], [3600, " h"]]);
 }
 
+function counted(number, noun) {
+  return `${number} ${noun}${number === 1 ? "" : "s"}`;
+}
+
 function shorten(text, length) {
   return text.length > length ? `…${text.slice(1 - length)}` : text;
 }
@@ -41,7 +47,7 @@ function shorten(text, length) {
 // Line plots of the samples from /api/history.
 
 const PLOTS = [
-  { key: "throughput", title: "Throughput (requests a second)", format: count, least: 10 },
+  { key: "throughput", title: "Throughput (requests a second)", format: count, least: 10, hideIdle: true },
   { key: "latency", title: "Latency", format: seconds, least: 1e-3 },
   { key: "lag", title: "Lag", format: seconds, least: 0.01 },
   { key: "backlog", title: "Backlog", format: bytes, least: 1024, binary: true },
@@ -75,7 +81,8 @@ function drawPlot(plot, history) {
   const end = history.at(-1)?.time ?? 0;
   const span = WINDOWS.find((span) => span >= end - (history[0]?.time ?? 0)) ?? WINDOWS.at(-1);
   const samples = history.filter((sample) => sample.time >= end - span);
-  const names = [...new Set(samples.flatMap((sample) => Object.keys(sample[plot.key])))];
+  const names = [...new Set(samples.flatMap((sample) => Object.keys(sample[plot.key])))]
+    .filter((name) => !plot.hideIdle || samples.some((sample) => sample[plot.key][name] > 0));
   const highest = axisTop(plot, Math.max(0, ...samples.flatMap((s) => Object.values(s[plot.key]))));
   const x = (time) => width - right - ((end - time) / span) * (width - left - right);
   const y = (value) => height - bottom - (value / highest) * (height - top - bottom);
@@ -144,9 +151,13 @@ function describeEdge(nodes, link) {
   return uses ? ["active", uses] : ["idle", "standing by"];
 }
 
-function drawEdge(centre, isLocal, [tone, label, detail = ""]) {
+function drawEdge(centre, column, [tone, label, detail = ""]) {
   const tip = DC.top - 2;
-  const start = isLocal ? `M${centre} ${BOX.height + 1}` : `M${DC.width - DC.pad} 24H${centre - 12}q12 0 12 12`;
+  // The line to a farther DC runs higher, so that none hides another.
+  const lane = Math.max(6, 33 - 9 * column);
+  const start = column === 0
+    ? `M${centre} ${BOX.height + 1}`
+    : `M${DC.width - DC.pad} ${lane}H${centre - 12}q12 0 12 12`;
   return svg("g", { class: `link ${tone}` },
     svg("path", { class: "edge", d: `${start}V${tip - 6}` }),
     svg("path", { class: "dot", d: `M${centre} ${tip}l-5 -9h10z` }),
@@ -165,14 +176,14 @@ function drawDiagram(status) {
       .filter(([marked]) => marked === name).map(([, mark]) => mark);
     const link = status.replication?.links.find((link) => link.dc === name);
     return svg("g", {},
-      drawEdge(x + 64, column === 0, describeEdge(nodesOf(name), link)),
+      drawEdge(x + 64, column, describeEdge(nodesOf(name), link)),
       svg("rect", { class: "dc", x: x + 0.5, y: DC.top, width: DC.width, height: boxHeight, rx: 8 }),
       svg("text", { class: "title", x: x + DC.pad, y: DC.top + 21 }, `DC ${shorten(name, 20)}`),
       svg("text", { class: "minor", x: x + DC.width - DC.pad, y: DC.top + 21, "text-anchor": "end" }, marks.join(", ")),
       nodesOf(name).map((node, row) =>
         drawNode(node, x + DC.pad, DC.top + DC.head + row * (BOX.height + BOX.gap))));
   });
-  const clients = `${status.clients.connected} clients on ${shorten(status.config.listen[0] ?? "", 24)}`;
+  const clients = `${counted(status.clients.connected, "client")} on ${shorten(status.config.listen[0] ?? "", 24)}`;
   const proxy = box(DC.pad, 1, DC.width - 2 * DC.pad, status.ready ? "active" : "bad", "This proxy", clients);
   const width = names.length * (DC.width + DC.gap) - DC.gap + 1;
   return svg("svg", { width, height: DC.top + boxHeight + 1 }, columns, proxy);
@@ -234,7 +245,7 @@ function drawTables({ replication }) {
 function draw(status) {
   const problems = status.problems.length;
   if (!status.ready) showState("bad", status.unready);
-  else if (problems) showState("warn", problems === 1 ? "1 problem" : `${problems} problems`);
+  else if (problems) showState("warn", counted(problems, "problem"));
   else showState("good", "healthy");
   document.title = `Twinspan in DC ${status.local_dc}`;
   show("summary", [status.mode, `DC ${status.local_dc}`, `version ${status.version}`,
@@ -246,7 +257,7 @@ function draw(status) {
 }
 
 async function refresh() {
-  setTimeout(refresh, await poll() ? 1000 : 2000);
+  await poll().finally(() => setTimeout(refresh, 1000));
 }
 
 async function poll() {
@@ -255,12 +266,11 @@ async function poll() {
   document.body.classList.toggle("stale", !answers);
   if (!answers) {
     showState("bad", "the proxy does not answer");
-    return false;
+    return;
   }
   const [status, fresh] = answers;
   samples = [...samples, ...fresh].slice(-KEPT_SAMPLES);
   draw(status);
-  return true;
 }
 
 refresh();
