@@ -65,7 +65,7 @@ impl Session {
     async fn wait_for<T>(&mut self, event: impl Future<Output = T>) -> Result<T, Interruption> {
         let mut event = std::pin::pin!(event);
         loop {
-            if self.closing || self.socket.at_end() || self.worker.shared.stopping.is_cancelled() {
+            if self.closing || self.socket.at_end() || self.stopping {
                 return Err(Interruption::Leaving);
             }
             tokio::select! {

@@ -195,7 +195,10 @@ impl Session {
         let (interruption, displaced) = (event.as_ref().err().copied(), matches!(event, Ok(None)));
         let outcome = match (event, id) {
             (Ok(Some(outcome)), _) => {
-                self.worker.pool.give_back(connection);
+                // After some errors, such as UNBLOCKED, the server closes the connection.
+                if !outcome.replies.iter().any(|reply| reply.is_error()) {
+                    self.worker.pool.give_back(connection);
+                }
                 outcome
             }
             (Err(Interruption::Leaving), _) | (_, None) => {

@@ -61,7 +61,7 @@ impl Session {
                     ..self.profile.clone()
                 })
                 .await;
-                self.open_links();
+                self.open_links().await;
                 Ok(())
             }
         }

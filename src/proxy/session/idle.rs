@@ -11,6 +11,7 @@ use crate::resp::{Replies, encode};
 /// Buffers beyond this are given back when the client has been quiet for [`QUIET`].
 const KEPT_CAPACITY: usize = 4096;
 const QUIET: Duration = Duration::from_secs(1);
+const FIRST_COMMAND: Duration = Duration::from_secs(1);
 const RESUBSCRIBE_PAUSE: Duration = Duration::from_millis(100);
 
 impl Session {
@@ -38,6 +39,23 @@ impl Session {
             Box::pin(self.do_chores(wave)).await;
         }
         self.enforce_limits().await;
+    }
+
+    /// When the proxy stops: takes in what the client has sent by now, and the rest of a command that
+    /// it has begun. A client that has only just connected gets time for its first. False at the end.
+    pub(super) async fn await_last_commands(&mut self) -> bool {
+        let expects_more = self.socket.has_input()
+            || self.client.description().last_active == self.client.connected;
+        let patience = match expects_more {
+            true if self.socket.has_input() => FIRST_COMMAND,
+            true => FIRST_COMMAND.saturating_sub(self.client.connected.elapsed()),
+            false if self.had_last_call => return false,
+            false => Duration::ZERO,
+        };
+        self.had_last_call = true;
+        tokio::time::timeout(patience, poll_fn(|cx| self.socket.poll_read(cx)))
+            .await
+            .is_ok()
     }
 
     /// Moves bytes in both directions. Ready when there is input, mail, a message, or room again.

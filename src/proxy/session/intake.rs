@@ -145,6 +145,18 @@ pub fn add(wave: &mut Wave, request: Request<'_>, spec: &Spec, view: &View) {
         {
             wave.push_per_slot(request, spec, width, merge);
         }
+        // A Cluster would complain of the slots first. Two keys of one slot get the complaint of one Redis.
+        Handling::PerSlot { width: 2, .. }
+            if view.is_cluster && request.len() > 2 && request.len().is_multiple_of(2) =>
+        {
+            let key = request.arg(1);
+            wave.push(
+                Requests::of(&[request.name(), key, b"", key]).get(0),
+                spec,
+                slot,
+                Place::Anywhere,
+            );
+        }
         _ => wave.push(request, spec, slot, Place::Anywhere),
     }
 }

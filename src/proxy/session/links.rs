@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
 use super::Session;
 use crate::backend::{Batch, Outcome, Pipeline, Profile};
 use crate::proxy::server::{Private, Purpose};
@@ -193,15 +195,23 @@ impl Session {
         self.links.clear();
         self.refused_by.clear();
         self.profile = profile;
-        self.open_links();
+        self.open_links().await;
     }
 
     /// Opens the shared connections that this client will need while its login is known to work.
     /// They outlive a change of password, as its own connection to Redis would.
-    pub(super) fn open_links(&mut self) {
-        for primary in self.view.clone().primaries() {
-            self.shared_pipeline(primary, Purpose::Read);
-            self.shared_pipeline(primary, Purpose::Write);
+    pub(super) async fn open_links(&mut self) {
+        let view = self.view.clone();
+        let wanted = view
+            .primaries()
+            .flat_map(|primary| [(primary, Purpose::Read), (primary, Purpose::Write)]);
+        let opened = wanted.map(|(primary, purpose)| {
+            self.shared_pipeline(primary, purpose)
+                .submit(Batch::new(Requests::new()))
+        });
+        let opened = join_all(opened);
+        if self.profile.login.is_some() {
+            let _too_slow = tokio::time::timeout(view.settings.timeouts.connect, opened).await;
         }
     }
 

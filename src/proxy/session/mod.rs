@@ -65,6 +65,10 @@ pub(super) struct Session {
     pub spare_replies: Replies,
     read_window: usize,
     chores: Option<Pin<Box<Sleep>>>,
+    /// The proxy is shutting down.
+    pub stopping: bool,
+    /// The input has been read for the last time.
+    had_last_call: bool,
     /// No more commands are run, and the socket closes once the replies are out.
     pub closing: bool,
 }
@@ -92,6 +96,8 @@ impl Session {
             spare_replies: Replies::new(),
             read_window: FIRST_READ_WINDOW,
             chores: None,
+            stopping: false,
+            had_last_call: false,
             closing: false,
             worker,
             client,
@@ -107,22 +113,20 @@ impl Session {
             // If no server can be asked now, each command asks again.
             let _undecided = Box::pin(self.check_protection()).await;
         }
-        let mut stopping = false;
         loop {
             if let Some(mail) = self.client.take_mail() {
                 Box::pin(self.read_mail(mail)).await;
-                stopping = self.worker.shared.stopping.is_cancelled();
             }
             if self.closing {
                 break;
             }
-            if !self.socket.is_backed_up() && self.socket.has_input() && self.step(&mut wave).await
-            {
+            let may_run = !self.socket.is_backed_up();
+            if may_run && self.socket.has_input() && self.step(&mut wave).await {
                 self.flush().await;
-            } else if !self.socket.is_backed_up()
-                && (self.socket.at_end() || (stopping && self.transaction.is_none()))
-            {
+            } else if may_run && self.socket.at_end() {
                 break;
+            } else if may_run && self.stopping && self.transaction.is_none() {
+                self.closing = !Box::pin(self.await_last_commands()).await;
             } else {
                 self.idle(&mut wave).await;
             }
@@ -143,6 +147,7 @@ impl Session {
     }
 
     pub async fn read_mail(&mut self, mail: Mail) {
+        self.stopping = self.worker.shared.stopping.is_cancelled();
         self.closing |= mail.killed;
         if mail.killed {
             self.socket.discard_output();
