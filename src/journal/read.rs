@@ -27,7 +27,7 @@ impl Journal {
             drop(log);
 
             let (start, size) = span.unwrap_or((written, written.offset));
-            if start > from {
+            if (start.segment, start.offset) > (from.segment, from.offset) {
                 from = self.step(from, start)?;
             } else if start.segment == written.segment {
                 return self.read_file(from, written.offset, written, limit);

@@ -1,0 +1,165 @@
+//! Dual-write to and from Redis Cluster.
+
+use super::load::{self, Load};
+use super::*;
+
+/// Moves the slot of `key` to another master.
+fn move_slot(cluster: &Cluster, key: &str) {
+    let owner = cluster.master_of(key).port();
+    let to = cluster
+        .masters()
+        .into_iter()
+        .find(|master| master.port() != owner);
+    cluster.migrate_slot(cluster.slot_of(key), to.unwrap());
+}
+
+#[test]
+fn unique_appends_from_three_shards_to_two() {
+    let (local, remote) = (Cluster::start(3, 0), Cluster::start(2, 1));
+    let proxy = proxy_between(local.yaml(), remote.yaml());
+    let load = Load::on(&proxy);
+    for round in 0..3 {
+        load.advance(100);
+        move_slot(&remote, &load::list(round));
+        move_slot(&local, &load::list(round + 1));
+        load.advance(100);
+        for master in remote.masters() {
+            master.ok("CLIENT KILL TYPE normal");
+        }
+        if round == 1 {
+            move_slot(&remote, "n");
+            remote.failover(remote.master_of("n"));
+        }
+    }
+    load.advance(100);
+    let acknowledged = load.finish();
+    wait_until_delivered(&proxy, "b");
+
+    acknowledged.assert_delivered(|read| local.run(read), |read| remote.run(read));
+    assert_eq!(link_count(&proxy, "b", "contradicted_records"), 0);
+    assert_converges(&local, &remote);
+}
+
+#[test]
+fn a_shard_that_loses_confirmed_writes_gets_them_again() {
+    for restart in [false, true] {
+        let (local, remote) = (Redis::start(), Cluster::start(2, 1));
+        let mut proxy = proxy_between(local.yaml(), remote.yaml());
+        let push = |proxy: &Proxy, lists: std::ops::Range<usize>| {
+            proxy
+                .client()
+                .pipeline(lists.map(|list| format!("RPUSH list:{list} x")));
+            assert_converges(&local, &remote);
+            wait_until_delivered(proxy, "b");
+        };
+        push(&proxy, 0..20);
+        let master = remote.master_of("list:0");
+        let replica = remote.replicas_of(master)[0];
+        replica.catch_up_with(master);
+        // The replica cannot log in again, so it falls behind.
+        replica.ok("CONFIG SET masteruser nobody masterauth wrong");
+        master.ok("CLIENT KILL TYPE replica");
+        push(&proxy, 10..40);
+        let ran = master.calls("rpush");
+
+        if restart {
+            proxy.stop();
+        }
+        master.kill();
+        replica.ok("CLUSTER FAILOVER TAKEOVER");
+        if restart {
+            proxy.restart();
+        }
+        eventually_eq(|| replica.calls("rpush"), ran);
+        assert_converges(&local, &remote);
+    }
+}
+
+#[test]
+fn a_slot_on_the_move_holds_back_only_while_it_has_writes() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let mut proxy = proxy_between(local.yaml(), remote.yaml());
+    proxy.ok("RPUSH list 1");
+    eventually_eq(|| remote.run("LLEN list"), 1);
+    let owner = remote.master_of("list").port();
+    let to = remote
+        .masters()
+        .into_iter()
+        .find(|master| master.port() != owner)
+        .unwrap();
+    let migration = remote.begin_migration(remote.slot_of("list"), to);
+    migration.move_key("list");
+    proxy.restart();
+    proxy.ok("SET elsewhere 1");
+    eventually_eq(|| remote.run("GET elsewhere"), "1");
+
+    proxy.ok("RPUSH list 2");
+    wait_for_problem(&proxy, "is being moved");
+    migration.finish();
+    eventually_eq(|| remote.run("LRANGE list 0 -1"), ["1", "2"]);
+    assert_eq!(to.calls("rpush"), 1);
+}
+
+#[test]
+fn a_cluster_takes_a_standalones_wide_commands() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let mut proxy = proxy_between(local.yaml(), remote.yaml());
+    let library = "#!lua name=lib\nredis.register_function('bump', function(keys) return redis.call('incr', keys[1]) end)";
+    let mut client = proxy.client();
+    client.ok("MSET a 1 b 2 c 3 d 4");
+    client.ok("DEL a b");
+    eventually_eq(|| remote.run("GET d"), "4");
+    assert_converges(&local, &remote);
+
+    client.ok("FLUSHALL");
+    client.ok(["FUNCTION", "LOAD", library]);
+    client.pipeline(["FCALL bump 1 a", "FCALL bump 1 b"]);
+    assert_converges(&local, &remote);
+    wait_until_delivered(&proxy, "b");
+
+    // A new process reads the flush again, and must not run it again.
+    proxy.restart();
+    proxy.ok("SET last 1");
+    assert_converges(&local, &remote);
+    for master in remote.masters() {
+        assert_eq!(master.calls("flushall"), 1);
+    }
+    assert_eq!(link_count(&proxy, "b", "lost_checkpoints"), 0);
+}
+
+#[test]
+fn what_a_cluster_cannot_take_never_blocks_the_link() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let proxy = proxy_between(local.yaml(), remote.yaml());
+    let mut client = proxy.client();
+    client.ok("SET a 1");
+    let replies = client.pipeline([
+        "RENAME a b",
+        "SELECT 1",
+        "SET other 1",
+        "SELECT 0",
+        "SET last 1",
+    ]);
+    eventually_eq(|| remote.run("GET last"), "1");
+
+    // Each was either refused before it ran, or is reported.
+    let ran = [&replies[0], &replies[2]]
+        .into_iter()
+        .filter(|reply| !reply.is_error())
+        .count();
+    assert_eq!(link_count(&proxy, "b", "refused_records"), ran as u64);
+    assert_eq!(remote.run("EXISTS other"), 0);
+}
+
+#[test]
+fn flushing_a_cluster_empties_a_standalone_of_earlier_keys_only() {
+    let (local, remote) = (Cluster::start(2, 0), Redis::start());
+    let proxy = proxy_between(local.yaml(), remote.yaml());
+    let mut client = proxy.client();
+    client.pipeline((0..5000).map(|key| format!("SET old{key} 1")));
+    client.ok("FLUSHALL");
+    client.pipeline((0..20).map(|key| format!("INCR new{key}")));
+    assert_converges(&local, &remote);
+    assert_eq!(remote.calls("incr"), 20);
+    assert_eq!(link_count(&proxy, "b", "lost_checkpoints"), 0);
+}
