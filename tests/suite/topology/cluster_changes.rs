@@ -61,7 +61,8 @@ fn a_key_that_has_moved_is_not_read_as_missing_from_the_old_replica() {
     migration.move_key("k");
     replica.catch_up_with(source);
     proxy.wait_for_status("the migration is seen", |status| {
-        status.to_string().contains("moving slots")
+        let mut nodes = nodes_in(status).iter();
+        nodes.any(|node| node["address"] == replica.addr() && node["serves_reads"] == false)
     });
     assert_eq!(proxy.ok("GET k"), "1");
 }
