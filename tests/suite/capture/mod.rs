@@ -46,7 +46,7 @@ fn assert_replayed_exactly(setup: &DualWrite) {
 /// A proxy in DC `a`, given each DC as YAML.
 fn proxy_between(a: &str, b: &str, overrides: &str) -> Proxy {
     let base = format!(
-        "{{ mode: dual-write, local_dc: a, datacenters: {{ a: {a}, b: {b} }}, dual_write: {{ capture: {} }} }}",
+        "{{ mode: dual-write, local_dc: a, datacenters: {{ a: {{ {a} }}, b: {{ {b} }} }}, dual_write: {{ capture: {} }} }}",
         capture()
     );
     Proxy::start(&merge_yaml(&base, overrides))

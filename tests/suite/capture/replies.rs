@@ -23,11 +23,7 @@ fn a_user_who_may_not_probe_or_open_a_transaction_is_still_replicated() {
 fn a_write_whose_reply_is_lost_converges() {
     let (a, b) = (Redis::start(), Redis::start());
     let to_a = Relay::to(&a.addr());
-    let proxy = proxy_between(
-        &format!("{{ nodes: [{:?}] }}", to_a.addr()),
-        &b.yaml(),
-        BY_PROXY,
-    );
+    let proxy = proxy_between(&format!("nodes: [{:?}]", to_a.addr()), &b.yaml(), BY_PROXY);
     let mut client = proxy.client();
     client.ok("INCR n");
     to_a.hold(Direction::Replies);
@@ -46,7 +42,7 @@ fn a_write_that_arrives_after_its_timeout_leaves_no_difference() {
     let to_a = Relay::to(&a.addr());
     let overrides = merge_yaml(BY_PROXY, "timeouts: { request: 2s }");
     let proxy = proxy_between(
-        &format!("{{ nodes: [{:?}] }}", to_a.addr()),
+        &format!("nodes: [{:?}]", to_a.addr()),
         &b.yaml(),
         &overrides,
     );

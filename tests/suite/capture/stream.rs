@@ -39,7 +39,7 @@ fn one_increment_ends_as_one_in_three_dcs() {
     let servers = [Redis::start(), Redis::start(), Redis::start()];
     let [a, b, c] = servers.each_ref().map(Redis::yaml);
     let proxies = ["a", "b", "c"].map(|dc| {
-        let overrides = format!("{{ local_dc: {dc}, datacenters: {{ c: {c} }} }}");
+        let overrides = format!("{{ local_dc: {dc}, datacenters: {{ c: {{ {c} }} }} }}");
         proxy_between(&a, &b, &merge_yaml(BY_STREAM, &overrides))
     });
     proxies[0].ok("INCRBY n 1");
@@ -227,7 +227,7 @@ fn a_refused_psync_says_what_to_use_instead() {
     );
     a.ok("SET k v");
     let yaml = format!(
-        "{{ mode: dual-write, local_dc: a, datacenters: {{ a: {}, b: {} }}, {BY_STREAM} }}",
+        "{{ mode: dual-write, local_dc: a, datacenters: {{ a: {{ {} }}, b: {{ {} }} }}, {BY_STREAM} }}",
         a.yaml(),
         b.yaml()
     );

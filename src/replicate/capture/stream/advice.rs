@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::info::Info;
 use super::psync::Trouble;
 use crate::backend::{Connection, Error, Profile};
 use crate::config::{CaptureMode, Settings};
 use crate::replicate::capture::own::patience;
 use crate::topology::Node;
+use crate::topology::report::Info;
 
 /// The backlog should cover a restart of the capturing proxy, at the present rate of writes.
 const OUTAGE: Duration = Duration::from_secs(60);

@@ -1,11 +1,11 @@
 //! Asks a master whether it has been evicting keys or giving slots away. The stream shows both as
 //! plain deletions.
 
-use super::info::Info;
 use crate::replicate::capture::own::OwnConnections;
 use crate::replicate::record::SlotRange;
 use crate::resp::{Requests, key_slot};
 use crate::topology::Node;
+use crate::topology::report::Info;
 
 #[derive(Default)]
 pub struct Causes {

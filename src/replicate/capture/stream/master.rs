@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::info::Info;
 use crate::replicate::capture::own::OwnConnections;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
+use crate::topology::report::Info;
 
 /// A place in a replication stream, between two commands and outside any transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

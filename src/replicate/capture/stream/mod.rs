@@ -10,7 +10,6 @@ mod claim;
 mod copies;
 mod deadlines;
 mod follower;
-mod info;
 mod master;
 mod post;
 mod progress;
