@@ -18,6 +18,8 @@ pub struct Claim {
     pub slot: u16,
     /// The holder's journal has everything before this.
     pub journalled: Point,
+    /// No write was captured between this offset and `journalled`.
+    pub last_write: u64,
     /// Every other DC has everything before this.
     pub delivered: Point,
     /// Why the holder's journal takes no more, if so. All proxies then refuse writes.
@@ -43,12 +45,13 @@ pub enum Decision {
     Take(Start),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct Start {
     /// `None` for the end of the stream.
     pub from: Option<Point>,
     /// Where the other DCs are, if this proxy's journal holds what lies between there and `from`.
     pub delivered: Option<Point>,
+    pub last_write: u64,
     /// Why some writes will never be captured, if so.
     pub gap: Option<&'static str>,
 }
@@ -60,49 +63,47 @@ const FORGOTTEN: &str = "it has begun a new replication stream, as after a resta
 
 pub fn decide(situation: &Situation<'_>) -> Decision {
     let Situation { me, master, .. } = *situation;
-    let take = |from: Option<&Point>, delivered: Option<&Point>, gap| {
+    let Some(claim) = situation.claim else {
+        let gap = situation.has_lost_history.then_some(FORGOTTEN);
+        return Decision::Take(Start {
+            gap,
+            ..Start::default()
+        });
+    };
+
+    let last_write = Point {
+        offset: claim.last_write,
+        ..claim.journalled.clone()
+    };
+    let forked = (!master.passed(&last_write)).then_some(FORKED);
+    let start = |from: &Point, delivered: Option<&Point>, gap| {
         Decision::Take(Start {
-            from: from.cloned(),
+            from: master.can_resume(from).then(|| from.clone()),
             delivered: delivered.cloned(),
+            last_write: if forked.is_some() {
+                0
+            } else {
+                claim.last_write
+            },
             gap,
         })
     };
-    let Some(claim) = situation.claim else {
-        return take(None, None, situation.has_lost_history.then_some(FORGOTTEN));
-    };
-
+    let [journalled, delivered] =
+        [&claim.journalled, &claim.delivered].map(|point| master.shared_part(point));
     let is_mine = claim.holder == me;
     let is_over = master.time >= claim.until.saturating_add(situation.deference);
-    // Another's journal may never come back, so its undelivered part is captured again.
-    let (wanted, delivered) = match is_mine {
-        true => (&claim.journalled, Some(&claim.delivered)),
-        false => (&claim.delivered, None),
-    };
-    let forked = (!master.passed(&claim.journalled)).then_some(FORKED);
-    if master.can_resume(wanted) {
-        let is_free = is_mine || is_over || (situation.holder_is_away && situation.deference == 0);
-        return if is_free {
-            take(Some(wanted), delivered, forked)
-        } else {
-            Decision::Wait
-        };
-    }
-    if !is_mine && !is_over {
-        return Decision::Wait;
-    }
+    let is_abandoned = situation.holder_is_away && situation.deference == 0;
 
-    // A promoted master names the database before its first command.
-    let fork = master
-        .fork
-        .clone()
-        .map(|(id, offset)| Point { id, offset, db: 0 });
-    let next_best = if forked.is_some() {
-        fork.as_ref()
+    if is_mine && master.can_resume(&journalled) {
+        start(&journalled, Some(&delivered), forked)
+    } else if !is_mine && master.can_resume(&delivered) && (is_over || is_abandoned) {
+        // Another's journal may never come back, so its undelivered part is captured again.
+        start(&delivered, None, forked)
+    } else if is_mine || is_over {
+        start(&journalled, None, forked.or(Some(OUT_OF_REACH)))
     } else {
-        Some(&claim.journalled)
-    };
-    let from = next_best.filter(|point| master.can_resume(point));
-    take(from, None, forked.or(Some(OUT_OF_REACH)))
+        Decision::Wait
+    }
 }
 
 #[cfg(test)]
@@ -130,7 +131,7 @@ mod tests {
         }
     }
 
-    /// Decides about a lease that ends at 50, with 100 delivered and 200 journalled.
+    /// Decides about a lease that ends at 50, with 100 delivered, a write at 160 and 200 journalled.
     fn outcome(
         holder: SourceId,
         master: Master,
@@ -141,6 +142,7 @@ mod tests {
             until: 50,
             slot: 0,
             journalled: point(200),
+            last_write: 160,
             delivered: point(100),
             stalled: None,
         };
@@ -201,6 +203,14 @@ mod tests {
         assert_eq!(
             outcome(OTHER, master(0, Some(150), 50), false),
             Some((Some(100), Some(FORKED)))
+        );
+    }
+
+    #[test]
+    fn a_failover_that_lost_only_pings_is_none() {
+        assert_eq!(
+            outcome(ME, master(0, Some(170), 0), false),
+            Some((Some(170), None))
         );
     }
 

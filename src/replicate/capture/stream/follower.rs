@@ -304,6 +304,7 @@ impl Follower {
                 .map_or(u16::MAX, |range| *range.start()),
             delivered: start.delivered.unwrap_or_else(|| from.clone()),
             journalled: from.clone(),
+            last_write: start.last_write,
             stalled: None,
         };
         if let Some(seen) = seen

@@ -107,6 +107,18 @@ impl Master {
             || self.fork.as_ref().is_some_and(shared)
     }
 
+    /// The point, or the fork if the point lies past it on the branch that was given up.
+    pub fn shared_part(&self, point: &Point) -> Point {
+        match &self.fork {
+            // A promoted master names the database before its first command.
+            Some((id, fork)) if point.id == *id && point.offset > *fork => Point {
+                offset: *fork,
+                ..point.clone()
+            },
+            _ => point.clone(),
+        }
+    }
+
     pub fn can_resume(&self, point: &Point) -> bool {
         self.passed(point) && self.oldest.is_some_and(|oldest| oldest <= point.offset)
     }

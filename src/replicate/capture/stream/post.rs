@@ -66,6 +66,9 @@ impl Post {
                 state.last_eviction = Some(Instant::now());
             }
             if let Some(claim) = &mut state.claim {
+                if end.is_some() {
+                    claim.last_write = claim.last_write.max(point.offset);
+                }
                 (claim.journalled, claim.stalled) = (point, None);
             }
         });

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::StreamCapture;
 use super::follower::INTERVAL;
-use crate::topology::{LinkProgress, Node, Routes};
+use crate::topology::{LinkProgress, Node, Routes, Shard};
 
 pub async fn run(capture: Arc<StreamCapture>) {
     let topology = &capture.shared.topology;
@@ -37,7 +37,7 @@ pub async fn run(capture: Arc<StreamCapture>) {
     }
 }
 
-/// A master that is merely out of reach is still followed.
+/// A master that is merely out of reach is still followed, unless it has no slots left.
 fn is_replaced(node: &Node, routes: &Routes) -> bool {
     let Some(deployment) = routes.deployments.get(&node.dc) else {
         return true;
@@ -46,13 +46,13 @@ fn is_replaced(node: &Node, routes: &Routes) -> bool {
         .shards
         .iter()
         .find(|shard| shard.nodes.iter().any(|it| **it == *node));
-    node.is_retired()
-        || shard.is_some_and(|shard| {
-            shard
-                .primary
-                .as_deref()
-                .is_ok_and(|primary| primary != node)
-        })
+    let has_successor = |shard: &Shard| {
+        shard
+            .primary
+            .as_deref()
+            .is_ok_and(|primary| primary != node)
+    };
+    node.is_retired() || shard.map_or(!node.is_up(), has_successor)
 }
 
 /// How far `dc` has the writes of the other DCs' masters.
