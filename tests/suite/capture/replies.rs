@@ -1,5 +1,7 @@
 //! What only `capture: proxy` has to cope with.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use super::*;
 
 #[test]
@@ -63,23 +65,34 @@ fn a_write_that_arrives_after_its_timeout_leaves_no_difference() {
 fn the_order_of_a_key_holds_while_its_slot_moves() {
     let (a, b) = (Cluster::start(2, 0), Redis::start());
     let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_PROXY);
-    std::thread::scope(|scope| {
-        let writers: Vec<_> = (0..3)
-            .map(|writer| {
-                let mut client = proxy.client();
-                scope.spawn(move || {
-                    (0..500).for_each(|item| _ = client.ok(format!("RPUSH list {writer}:{item}")))
-                })
+    let (slot, moving) = (a.slot_of("{a}"), AtomicBool::new(true));
+    let length = || proxy.ok("LLEN {a}list").int();
+    let pushed: i64 = std::thread::scope(|scope| {
+        let writers = [0, 1, 2].map(|writer| {
+            let (mut client, moving) = (proxy.client(), &moving);
+            scope.spawn(move || {
+                let items = (0..20_000).take_while(|_| moving.load(Ordering::Relaxed));
+                items
+                    .map(|item| client.ok(format!("RPUSH {{a}}list {writer}:{item}")))
+                    .count() as i64
             })
-            .collect();
-        for target in a.masters().into_iter().cycle() {
-            if writers.iter().all(|writer| writer.is_finished()) {
-                break;
-            } else if target.port() != a.master_of("list").port() {
-                a.migrate_slot(a.slot_of("list"), target);
-            }
-        }
+        });
+        eventually("writes", || length() > 100);
+        a.migrate_slot(slot, a.master_of("b"));
+        let at_the_move = length();
+        eventually("more writes", || {
+            length() > at_the_move + 100 || writers[0].is_finished()
+        });
+        moving.store(false, Ordering::Relaxed);
+        writers
+            .into_iter()
+            .map(|writer| writer.join().unwrap())
+            .sum()
     });
     assert_converges(&a, &b);
-    assert_eq!(b.ok("LLEN list"), 1500);
+    assert_eq!(b.ok("LLEN {a}list"), pushed);
+    assert_eq!(
+        proxy.status()["replication"]["reconcile"]["totals"]["repaired"],
+        0
+    );
 }

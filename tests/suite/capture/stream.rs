@@ -231,7 +231,7 @@ fn a_refused_psync_says_what_to_use_instead() {
         a.yaml(),
         b.yaml()
     );
-    let mut proxy = Proxy::new(&yaml);
+    let mut proxy = Proxy::new(&merge_yaml(&yaml, ""));
     proxy.launch();
     wait_for(|| {
         let reply = proxy.run("SET k changed");
