@@ -131,7 +131,7 @@ impl Inquiry {
             Err(error) => match (error.code(), &mut replication.upstream) {
                 (Some(b"LOADING" | b"BUSY"), _) => return Err(error),
                 (Some(b"MASTERDOWN"), Some(upstream)) => upstream.link = Link::DownAndEmpty,
-                (Some(b"MOVED" | b"ASK" | b"TRYAGAIN"), _) => {}
+                (Some(b"MOVED"), _) => {}
                 _ => complaint = Some(format!("refuses the probe: {error}")),
             },
         }

@@ -44,7 +44,9 @@ impl<'a> Executor<'a> {
             Step::Abort { master } => drop(self.call(master, &["FAILOVER", "ABORT"]).await?),
             Step::Promote { target, above } => {
                 let epoch = next_epoch(*above, &target.dc);
-                let mut requests = Requests::of(&["REPLICAOF", "NO", "ONE"]);
+                // An interrupted rejoin leaves an old master paused.
+                let mut requests = Requests::of(&["CLIENT", "UNPAUSE"]);
+                requests.push_args(&["REPLICAOF", "NO", "ONE"]);
                 requests.push_args(&["SET", EPOCH_KEY, &epoch]);
                 self.open(target).await?.pipeline_checked(&requests).await?;
             }

@@ -51,11 +51,7 @@ fn the_whole_drill() {
     pair.a.iter_mut().for_each(Redis::restart);
     assert!(pair.a[0].is_master());
     wait_for_problem(&pair.proxies[0], "twinspan rejoin a");
-    let mut newcomer = Proxy::new(
-        &std::fs::read_to_string(pair.proxies[0].config_path())
-            .map(without_listeners)
-            .unwrap(),
-    );
+    let mut newcomer = Proxy::new(&Pair::yaml("a", &pair.a, &pair.b));
     newcomer.launch();
     newcomer.ok("SET after 1");
     assert!(newcomer.ok("GET only-in-a").is_nil());
@@ -84,10 +80,6 @@ fn the_whole_drill() {
     assert_eq!(master.ok("GET after"), "1");
 }
 
-fn without_listeners(yaml: String) -> String {
-    merge_yaml(&yaml, "{ listen: null, admin: null }")
-}
-
 #[test]
 fn the_epoch_outlasts_a_flush() {
     let mut pair = Pair::start();
@@ -103,6 +95,23 @@ fn the_epoch_outlasts_a_flush() {
     pair.proxies[0].restart();
     pair.proxies[0].ok("SET key 2");
     assert_eq!(master.ok("GET key"), "2");
+}
+
+#[test]
+fn force_can_go_back_to_the_old_master_when_the_new_one_is_lost_too() {
+    let mut pair = Pair::start();
+    pair.cli("switchover --to a --force --yes").assert_code(0);
+    pair.a[0].ok("SAVE");
+    pair.a.iter().for_each(Redis::kill);
+    pair.cli("switchover --to b --force --yes").assert_code(0);
+    wait_for_write_dc(&pair.proxies[0], "b");
+
+    pair.b.iter().for_each(Redis::kill);
+    pair.a[0].restart();
+    wait_for_problem(&pair.proxies[0], "is out of date");
+    pair.proxies[0].run("SET key 1").assert_error("DC b");
+    pair.cli("switchover --to a --force --yes").assert_code(0);
+    eventually_eq(|| pair.proxies[0].run("SET key 2"), "OK");
 }
 
 #[test]

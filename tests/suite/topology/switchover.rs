@@ -24,13 +24,17 @@ impl Pair {
         let replica = master.start_replica();
         let b = [(); 2].map(|()| builder.start_replica_of(&replication.addr()));
         let a = [master, replica];
-        let dcs = [("a", listing("nodes", &a)), ("b", listing("nodes", &b))];
         Pair {
-            proxies: ["a", "b"].map(|dc| Proxy::start(&split_yaml(dc, &dcs))),
+            proxies: ["a", "b"].map(|dc| Proxy::start(&Pair::yaml(dc, &a, &b))),
             a,
             b,
             replication,
         }
+    }
+
+    pub fn yaml(local_dc: &str, a: &[Redis], b: &[Redis]) -> String {
+        let dcs = [("a", listing("nodes", a)), ("b", listing("nodes", b))];
+        split_yaml(local_dc, &dcs)
     }
 
     pub fn load(&self) -> Load {

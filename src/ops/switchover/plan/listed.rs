@@ -23,10 +23,7 @@ impl Planner<'_> {
                 self.repoint(target, master);
             }
             ((target, _), _) => {
-                self.plan.steps.push(Step::Promote {
-                    target: target.node.clone(),
-                    above: self.epoch_number(),
-                });
+                self.promote(target);
                 self.repoint(target, target);
             }
         }
@@ -43,11 +40,12 @@ impl Planner<'_> {
         let leads_other_dcs = survey.servers.iter().any(|server| {
             server.node.dc != self.to && server.replication.follows(&master.replication.position)
         });
-        let needs_epoch = match survey.epoch() {
-            Some(epoch) => epoch.dc != self.to,
-            None => self.force || (master.replication.previous.offset > 0 && leads_other_dcs),
+        let is_recorded = match survey.epoch() {
+            Some(epoch) => epoch.dc == self.to,
+            None => master.replication.previous.offset == 0 || !leads_other_dcs,
         };
-        if !needs_epoch {
+        // An unreachable DC may have a later epoch, which `force` is to outrank.
+        if is_recorded && !self.force {
             return Ok(());
         }
         // Alone, it may just as well be an old master that has come back.
@@ -55,8 +53,18 @@ impl Planner<'_> {
             ensure!(self.force, "{other} may be the master; {USE_FORCE}");
             self.plan.loss = Some(format!("Writes that had not reached {node} are lost."));
         }
-        self.record_epoch(master);
+        match self.force {
+            true => self.promote(master),
+            false => self.record_epoch(master),
+        }
         Ok(())
+    }
+
+    fn promote(&mut self, target: &Server) {
+        self.plan.steps.push(Step::Promote {
+            target: target.node.clone(),
+            above: self.epoch_number(),
+        });
     }
 
     fn record_epoch(&mut self, primary: &Server) {
