@@ -74,3 +74,24 @@ fn flushing_one_shard_spares_the_keys_of_the_others() {
     }
     assert_eq!(count(&proxy, "gaps"), 0);
 }
+
+#[test]
+#[ignore = "needs Valkey"]
+fn an_atomic_slot_migration_neither_doubles_nor_deletes() {
+    let valkey = Redis::builder().binary(std::env::var("TWINSPAN_TEST_VALKEY").unwrap());
+    let (a, b) = (
+        Cluster::start_with(2, 0, |_| valkey.clone()),
+        Redis::start(),
+    );
+    let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
+    proxy.ok("RPUSH a before");
+    let (slot, target) = (a.slot_of("a"), a.master_of("b"));
+    let id = target.ok("CLUSTER MYID").text();
+    a.master_of("a").ok(format!(
+        "CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {id}"
+    ));
+    eventually_eq(|| target.run("LLEN a"), 1);
+    proxy.ok("RPUSH a after");
+    eventually_eq(|| b.ok("LRANGE a 0 -1"), ["before", "after"]);
+    assert_eq!((b.calls("rpush"), b.calls("unlink")), (2, 0));
+}

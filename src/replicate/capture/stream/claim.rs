@@ -117,7 +117,7 @@ mod tests {
         Point {
             id: "old".into(),
             offset,
-            db: 0,
+            ..Point::default()
         }
     }
 

@@ -2,19 +2,22 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::imports::Imports;
 use crate::replicate::capture::own::OwnConnections;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
 use crate::topology::report::Info;
 
 /// A place in a replication stream, between two commands and outside any transaction.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Point {
     /// The replication id under which the bytes up to here were written.
     pub id: String,
     pub offset: u64,
     /// The database that the stream has selected there.
     pub db: u32,
+    #[serde(default, skip_serializing_if = "Imports::is_empty")]
+    pub imports: Imports,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -60,7 +63,7 @@ impl Master {
         Ok(Point {
             id: master.id,
             offset: master.offset,
-            db: 0,
+            ..Point::default()
         })
     }
 

@@ -10,6 +10,7 @@ mod claim;
 mod copies;
 mod deadlines;
 mod follower;
+mod imports;
 mod master;
 mod post;
 mod progress;

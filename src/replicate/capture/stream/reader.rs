@@ -37,7 +37,7 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(capture: Arc<StreamCapture>, post: Arc<Post>, master: Master, from: &Point) -> Self {
-        let sieve = Sieve::new(from.db);
+        let sieve = Sieve::new(from);
         Self {
             capture,
             post,
@@ -190,6 +190,7 @@ impl Reader {
             id: self.master.id_at(self.offset).to_owned(),
             offset: self.offset,
             db: self.sieve.db,
+            imports: self.sieve.imports.clone(),
         };
         self.post
             .advance(point, end, std::mem::take(&mut self.sieve.evictions));

@@ -2,6 +2,8 @@
 
 use super::causes::Causes;
 use super::deadlines::Deadlines;
+use super::imports::Imports;
+use super::master::Point;
 use super::units::{Unit, Units, is_deletion, may_be_housekeeping};
 use crate::command::effect::{Effect, Rule, Translator};
 use crate::command::{Catalog, Spec, is_reserved};
@@ -18,6 +20,7 @@ const DELETE_UNLESS_VOLATILE: &[u8] =
 pub struct Sieve {
     /// The database that the stream has selected.
     pub db: u32,
+    pub imports: Imports,
     pub causes: Causes,
     /// How many deletions were taken for evictions.
     pub evictions: u64,
@@ -36,9 +39,10 @@ pub struct Setting<'a> {
 }
 
 impl Sieve {
-    pub fn new(db: u32) -> Self {
+    pub fn new(from: &Point) -> Self {
         Self {
-            db,
+            db: from.db,
+            imports: from.imports.clone(),
             deadlines: Deadlines::default(),
             causes: Causes::default(),
             evictions: 0,
@@ -67,6 +71,9 @@ impl Sieve {
             if request.is(0, "select") {
                 self.db = database(request).unwrap_or(self.db);
                 continue;
+            }
+            if request.is(0, "cluster") {
+                self.imports.observe(request);
             }
             let spec = setting.catalog.lookup(request);
             if !is_own {
@@ -98,7 +105,7 @@ impl Sieve {
             Some(_) if request.is(0, "cluster") || spec.keys(request).any(is_reserved) => {}
             // A key that arrives from another shard is in the other DCs already. Comparing it
             // catches writes from the two shards' streams that were delivered out of order.
-            Some(_) if request.is(0, "restore-asking") => {
+            Some(_) if request.is(0, "restore-asking") || self.is_import(request, spec) => {
                 add_suspects(record, request, spec, Reason::NotReplayed);
             }
             Some(rule) => {
@@ -107,6 +114,10 @@ impl Sieve {
                 self.translator.relay(rule, request, emit);
             }
         }
+    }
+
+    fn is_import(&self, request: Request<'_>, spec: &Spec) -> bool {
+        !self.imports.is_empty() && spec.keys(request).any(|key| self.imports.include(key))
     }
 
     fn clears_moved_slot(&self, request: Request<'_>) -> bool {
@@ -124,7 +135,9 @@ impl Sieve {
         let mut deleted = vec![request.name()];
         for key in request.args().skip(1).filter(|key| !is_reserved(key)) {
             let deadline = self.deadlines.take(self.db, key);
-            if !may_be_housekeeping(request) {
+            if self.imports.include(key) {
+                record.suspect(key, Reason::NotReplayed);
+            } else if !may_be_housekeeping(request) {
                 deleted.push(key);
             } else if deadline.is_some_and(|deadline| deadline <= now) {
                 // The other DCs expire their copies themselves, unless they have renewed them.
