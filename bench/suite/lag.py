@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from math import nan
 from statistics import median, quantiles
 
 from . import load, proxies, servers
@@ -62,7 +63,7 @@ def pace(port: int, seconds: float) -> float:
 def sample(
     lab: Lab, one_way_ms: int, loaded: bool, rows: list[list[str]]
 ) -> dict[str, float]:
-    """Adds a row for each contender, and returns their medians."""
+    """Adds a row for each contender, and returns the medians of those that kept up."""
     seconds = lab.options.seconds
     with Lab(lab.options) as own, ProcessPoolExecutor(1) as pool:
         contenders = list(pairs(own, one_way_ms))
@@ -79,7 +80,11 @@ def sample(
         p99 = quantiles(values * 2, n=100, method="inclusive")[-1]
         rate = figure(median(rates[name]), 0)
         rows.append([name, str(one_way_ms), rate, figure(median(values)), figure(p99)])
-    return {name: median(values) for name, values in lags.items()}
+    least = 0.95 * RATE if loaded else 0
+    return {
+        name: median(values) if median(rates[name]) >= least else nan
+        for name, values in lags.items()
+    }
 
 
 def measure(lab: Lab, report: Report) -> None:

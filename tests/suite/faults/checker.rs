@@ -191,7 +191,8 @@ impl Checker<'_> {
     fn the_dcs_are_equal(&mut self) {
         for (&dc, data) in self.history.outcome.iter().skip(1) {
             for difference in self.history.outcome[&0].differences(data) {
-                let start: String = difference.chars().take(400).collect();
+                let shorten = |line: &str| format!("{line:.200}");
+                let start = Vec::from_iter(difference.lines().map(shorten)).join("\n");
                 (self.violations).push(format!("a and {} differ in {start}", dc_name(dc)));
             }
         }
