@@ -197,29 +197,13 @@ pub enum Reason {
     InDoubt = 1,
     /// The write ran, and cannot be replayed: its key has to be copied.
     NotReplayed = 2,
-    /// The remote's reply differs from the local one.
-    Contradicted = 3,
-    /// It was applied late or near its deadline.
-    Late = 4,
-    /// The remote ran the write, and its reply was lost or its guard failed.
-    Unconfirmed = 5,
-    /// The remote would not take the write.
-    Refused = 6,
 }
 
 impl Reason {
-    pub fn from_code(code: u8) -> Option<Self> {
-        use Reason::*;
-        [
-            InDoubt,
-            NotReplayed,
-            Contradicted,
-            Late,
-            Unconfirmed,
-            Refused,
-        ]
-        .into_iter()
-        .find(|&reason| reason as u8 == code)
+    fn from_code(code: u8) -> Option<Self> {
+        [Self::InDoubt, Self::NotReplayed]
+            .into_iter()
+            .find(|&reason| reason as u8 == code)
     }
 }
 

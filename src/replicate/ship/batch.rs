@@ -61,6 +61,12 @@ impl Writes {
         self.checks.push(check);
     }
 
+    /// Gives back the memory beyond `bytes`, and what goes with it.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        self.bytes.shrink_to(bytes);
+        self.checks.shrink_to(bytes / 64);
+    }
+
     #[inline]
     fn select(&mut self, db: u32) {
         if std::mem::replace(&mut self.db, db) != db {
@@ -164,9 +170,6 @@ impl Batch {
         });
         guards.bytes.clear();
         guards.guards.clear();
-        // Buffers are reused, but one for each of 16,384 slots must not each stay large.
-        writes.bytes.shrink_to(512);
-        writes.checks.shrink_to(8);
     }
 
     /// How many replies it draws: `WATCH`, the guard, `MULTI`, each command queued, and `EXEC`.

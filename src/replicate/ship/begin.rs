@@ -47,12 +47,7 @@ impl<'a> Session<'a> {
         // Said first, since a crash or a lost reply after the next step would hide the loss.
         link.report_resumption(&resumption, cursor, memory.sent);
         for &lane in &resumption.to_establish {
-            let at = if layout.is_cluster() {
-                resumption.floor
-            } else {
-                resumption.start
-            };
-            remote.establish(&mut found, lane, at).await?;
+            remote.establish(&mut found, lane, cursor.confirmed).await?;
         }
         link.journal.update_cursor(&link.dc, |cursor| {
             cursor.floor = cursor.floor.max(resumption.floor);

@@ -5,6 +5,9 @@ use super::checkpoint::{Checkpoints, Stored};
 use super::layout::{Lane, Layout};
 use crate::journal::Position;
 
+/// The memory that all lanes together keep for their next transactions.
+const KEPT_BYTES: usize = 4 << 20;
+
 /// An index into [`Drafts::streams`].
 pub type StreamIndex = usize;
 
@@ -133,6 +136,7 @@ impl Drafts {
             }
             let batch = &mut batches[self.layout.shard_of(lane)];
             batch.push(lane, position, &mut self.guards, &mut draft.writes);
+            draft.writes.shrink_to(KEPT_BYTES / self.layout.lanes());
             self.index[usize::from(lane)] = None;
         }
         batches

@@ -21,6 +21,7 @@ mod report;
 mod resume;
 mod route;
 mod session;
+mod settle;
 mod status;
 mod stop;
 mod verdict;

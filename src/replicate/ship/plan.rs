@@ -184,9 +184,8 @@ impl Planner {
                 writes.push(item.db, command.frame, check(command.facts.expect));
             }
             _ => {
-                for request in route::keyless_command(&item).iter() {
-                    writes.push(item.db, request.frame(), check(Expect::Success));
-                }
+                let (requests, expect) = route::keyless_command(&item);
+                writes.push(item.db, requests.bytes(), check(expect));
             }
         }
     }

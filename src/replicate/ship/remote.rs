@@ -85,8 +85,10 @@ impl Remote {
                 for lane in layout.lanes_of(shard) {
                     requests.push_args(&[b"GET".as_slice(), &checkpoints.key(lane)]);
                 }
-                // Where the guard is not allowed, transactions would run without it.
-                requests.push_args(&["UNWATCH"]);
+                // Where any of these is not allowed, the writes would run without a guard.
+                for command in ["UNWATCH", "MULTI", "EXEC"] {
+                    requests.push_args(&[command]);
+                }
                 requests.push_args(&["EVAL", GUARD, "0"]);
                 async move { primary.ask(&requests).await }
             });
@@ -127,7 +129,7 @@ impl Remote {
             .await?;
         match replies.last() {
             Some(reply) if reply.is_ok() => Ok(()),
-            _ => Err(Stop::Again("its checkpoint keeps changing".into())),
+            _ => Err(Stop::overtaken()),
         }
     }
 

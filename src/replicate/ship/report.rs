@@ -57,7 +57,7 @@ impl Link {
     }
 
     /// When the first write that the DC lacks ran, if there is one.
-    fn oldest_undelivered(&self) -> Option<u64> {
+    pub(super) fn oldest_undelivered(&self) -> Option<u64> {
         const LOOK_AHEAD: usize = 16 << 10;
         let confirmed = self.cursor().confirmed;
         if confirmed.items >= self.journal.end().items {

@@ -2,7 +2,7 @@
 
 use super::layout::{Lane, Layout};
 use crate::replicate::own_keys;
-use crate::replicate::record::{Command, Item, Op, Traits};
+use crate::replicate::record::{Command, Expect, Item, Op, Traits};
 use crate::resp::Requests;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,16 +70,22 @@ pub fn split_by_key(frame: &[u8]) -> Option<Requests> {
     Some(parts)
 }
 
-/// The command for a flush or a keyless command, in a form that leaves the checkpoints alone.
-pub fn keyless_command(item: &Item<'_>) -> Requests {
-    let plain = match item.op {
-        Op::Flush { all: true, .. } => Requests::of(&["FLUSHALL", "ASYNC"]),
-        Op::Flush { all: false, .. } => Requests::of(&["FLUSHDB", "ASYNC"]),
-        Op::Command(command) => Requests::parse(command.frame).unwrap_or_default(),
-        _ => Requests::new(),
+/// The one command for a flush or a keyless command, in a form that leaves the checkpoints alone.
+pub fn keyless_command(item: &Item<'_>) -> (Requests, Expect) {
+    let (plain, expect) = match item.op {
+        Op::Command(command) => (Requests::parse(command.frame).ok(), command.facts.expect),
+        Op::Flush { all, .. } => {
+            let name = if all { "FLUSHALL" } else { "FLUSHDB" };
+            (Some(Requests::of(&[name, "ASYNC"])), Expect::Success)
+        }
+        _ => (None, Expect::Success),
     };
-    let first = plain.iter().next();
-    first
-        .and_then(|request| own_keys::preserving(request, item.db))
-        .unwrap_or(plain)
+    // What is not one command is sent without a name, so that it is refused, counted and reported.
+    let plain = plain
+        .filter(|plain| plain.len() == 1)
+        .unwrap_or_else(|| Requests::of(&[""]));
+    (
+        own_keys::preserving(plain.get(0), item.db).unwrap_or(plain),
+        expect,
+    )
 }

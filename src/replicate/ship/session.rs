@@ -15,12 +15,10 @@ use super::plan::{Halt, Planner};
 use super::remote::Remote;
 use super::resume::Seen;
 use super::stop::Stop;
-use super::verdict::{Verdict, judge};
-use super::window::{Awaited, Window};
+use super::window::Window;
 use super::wire::{Answer, Wire};
 use super::{Link, PAUSE};
-use crate::journal::{Position, ReadError};
-use crate::replicate::reconcile::Doubt;
+use crate::journal::{Chunk, Position, ReadError};
 use crate::replicate::record::now_micros;
 use crate::resp::encode;
 
@@ -30,8 +28,6 @@ const BATCH_BYTES: usize = 256 << 10;
 const GATHER: Duration = Duration::from_micros(500);
 /// How often the remote is asked whether it still holds its checkpoint.
 const PROBE_EVERY: Duration = Duration::from_secs(1);
-/// Patience doubles at most this often.
-const MAX_SILENCES: u32 = 4;
 
 /// What a link carries from one session to the next.
 #[derive(Default)]
@@ -60,6 +56,14 @@ pub struct Session<'a> {
     pub(super) answers: UnboundedReceiver<Answer>,
 }
 
+/// What a look at the journal turned up for this DC.
+enum Found {
+    Nothing,
+    Writes,
+    /// More is waiting already.
+    Backlog,
+}
+
 impl Session<'_> {
     pub async fn run(mut self) -> Stop {
         let Err(stop) = self.ship().await;
@@ -82,57 +86,48 @@ impl Session<'_> {
         let gathered = tokio::time::sleep(Duration::ZERO);
         tokio::pin!(gathered);
         let mut probed_at = Instant::now();
-        let mut is_bystander = false;
+        let mut is_resting = false;
         loop {
-            let behind = self.next < *written.borrow_and_update();
-            let may_send = behind && self.window.has_room();
-            if may_send && (self.window.is_empty() || gathered.deadline() <= Instant::now()) {
-                let progress = self.send_next().await?;
-                let wait = if progress.is_backlog {
-                    Duration::ZERO
-                } else {
-                    GATHER
-                };
-                gathered.as_mut().reset(Instant::now() + wait);
-                // The DC that takes the writes needs none of them, so they can pile up unread.
-                is_bystander = !progress.had_records && self.link.takes_the_writes();
-                while let Ok(answer) = self.answers.try_recv() {
-                    self.settle(answer)?;
-                }
-                if progress.is_backlog {
-                    self.check_routes()?;
-                    tokio::task::yield_now().await;
-                    continue;
-                }
-            }
-            let may_send = may_send && !self.window.is_empty() && self.window.has_room();
-            let awaits_writes = self.next >= *written.borrow() && !is_bystander;
-            if !is_bystander && !awaits_writes && self.window.is_empty() {
-                tokio::task::yield_now().await;
-                continue;
-            }
+            let is_behind = self.next < *written.borrow_and_update();
+            let can_send = is_behind && self.window.has_room() && !is_resting;
+            let is_due = self.window.is_empty() || gathered.deadline() <= Instant::now();
             tokio::select! {
                 biased;
                 Some(answer) = self.answers.recv() => self.settle(answer)?,
                 _ = ticks.tick() => {
-                    self.check_routes()?;
-                    if probed_at.elapsed() >= PROBE_EVERY {
-                        probed_at = Instant::now();
-                        self.probe();
-                    }
-                    if self.window.is_empty() {
-                        self.link.confirm(self.next);
-                        self.link.is_working();
-                    }
+                    is_resting = false;
+                    self.look_around(&mut probed_at)?;
                 }
-                () = &mut gathered, if may_send && !awaits_writes => {}
-                _ = written.changed(), if awaits_writes => {}
+                () = std::future::ready(()), if can_send && is_due => match self.send_next().await? {
+                    Found::Backlog => tokio::task::yield_now().await,
+                    // The DC that takes the writes needs none of them, so they can pile up unread.
+                    Found::Nothing => is_resting = self.link.takes_the_writes(),
+                    Found::Writes => gathered.as_mut().reset(Instant::now() + GATHER),
+                },
+                () = &mut gathered, if can_send && !is_due => {}
+                _ = written.changed(), if !is_behind && !is_resting => {}
             }
         }
     }
 
+    fn look_around(&mut self, probed_at: &mut Instant) -> Result<(), Stop> {
+        self.check_routes()?;
+        if probed_at.elapsed() >= PROBE_EVERY {
+            *probed_at = Instant::now();
+            self.probe();
+        }
+        if self.window.is_empty() {
+            self.link.confirm(self.next);
+            // A connection alone proves little while writes wait: the DC may refuse them.
+            if self.link.oldest_undelivered().is_none() {
+                self.link.is_working();
+            }
+        }
+        Ok(())
+    }
+
     /// Plans and sends the next stretch of the journal.
-    async fn send_next(&mut self) -> Result<Progress, Stop> {
+    async fn send_next(&mut self) -> Result<Found, Stop> {
         let read = self.link.read(self.next, BATCH_BYTES).await;
         if self.link.cursor().floor > self.next {
             return Err(Stop::Again("its backlog was dropped".into()));
@@ -144,10 +139,7 @@ impl Session<'_> {
                     self.link.writes_lost(&damage.to_string());
                 }
                 self.launch(damage.resume, None, Vec::new());
-                return Ok(Progress {
-                    had_records: true,
-                    is_backlog: true,
-                });
+                return Ok(Found::Backlog);
             }
             Err(error) => return Err(Stop::Trouble(error.to_string())),
         };
@@ -155,17 +147,18 @@ impl Session<'_> {
         self.link.doubt(&plan.doubts);
         self.link.left_out(&plan);
         self.launch(plan.end, plan.oldest, plan.batches);
-        let progress = Progress {
-            had_records: plan.oldest.is_some(),
-            is_backlog: chunk.size() >= BATCH_BYTES / 2 || plan.halt.is_some(),
-        };
         if let Some(halt) = plan.halt {
             self.clear(halt, &chunk).await?;
+            return Ok(Found::Backlog);
         }
-        Ok(progress)
+        Ok(match plan.oldest {
+            _ if chunk.size() >= BATCH_BYTES / 2 => Found::Backlog,
+            Some(_) => Found::Writes,
+            None => Found::Nothing,
+        })
     }
 
-    async fn clear(&mut self, halt: Halt, chunk: &crate::journal::Chunk) -> Result<(), Stop> {
+    async fn clear(&mut self, halt: Halt, chunk: &Chunk) -> Result<(), Stop> {
         match halt {
             Halt::Stream(id) => {
                 let checkpoints = Checkpoints::of_stream(&id, &self.remote.layout);
@@ -194,98 +187,6 @@ impl Session<'_> {
         self.next = end;
         self.memory.sent = self.memory.sent.max(end);
         self.land();
-    }
-
-    /// Waits until everything sent has been applied.
-    pub(super) async fn drain(&mut self) -> Result<(), Stop> {
-        while !self.window.is_empty()
-            && let Some(answer) = self.answers.recv().await
-        {
-            self.settle(answer)?;
-        }
-        Ok(())
-    }
-
-    fn settle(&mut self, answer: Answer) -> Result<(), Stop> {
-        let Answer {
-            shard,
-            replies,
-            error,
-        } = answer;
-        let node = self.remote.primaries[shard].node.clone();
-        let failure = error.map(|error| Stop::failed(node.address(), &error));
-        let stop = match self.window.answered(shard) {
-            Some(Awaited::Batch { flight, batch }) => {
-                let stop = self.accept(judge(&batch, &replies));
-                if matches!(failure, Some(Stop::Silent(_))) {
-                    self.memory.silences = MAX_SILENCES.min(self.memory.silences + 1);
-                } else if stop.is_none() && replies.len() == batch.replies() {
-                    self.memory.silences = 0;
-                    self.window.succeeded(flight);
-                    self.link.is_working();
-                    self.land();
-                }
-                stop
-            }
-            Some(Awaited::Probe(expected)) => replies.last().and_then(|reply| {
-                if reply.is_error() {
-                    return Some(Stop::refused(reply));
-                }
-                let changed = reply.bytes().unwrap_or_default() != expected;
-                changed.then(|| Stop::Again("its checkpoint keeps changing".into()))
-            }),
-            None => None,
-        };
-        let Some(stop) = failure.or(stop) else {
-            return Ok(());
-        };
-        match &stop {
-            Stop::Moved { slot, to } => self.link.topology.moved(*slot, to),
-            Stop::Again(_) => {}
-            Stop::Silent(_) | Stop::Trouble(_) => self.link.topology.suspect(&node),
-        }
-        Err(stop)
-    }
-
-    fn accept(&mut self, verdict: Verdict) -> Option<Stop> {
-        let link = self.link;
-        link.doubt(&verdict.doubts);
-        if verdict.unguarded {
-            let in_flight = link.cursor().confirmed.items..self.next.items;
-            link.feed.doubt(in_flight, Doubt::Contradicted);
-        }
-        for (item, why) in verdict.refused {
-            if self.memory.refused.insert(item) {
-                link.doubt(&[(item, Doubt::Contradicted)]);
-                link.refused(1, &why);
-            }
-        }
-        for &(lane, position) in &verdict.applied {
-            self.memory.seen[usize::from(lane)] = Some(position);
-        }
-        if let Some(&(_, position)) = verdict.applied.last() {
-            link.stored(position, verdict.delivered, verdict.doubts.len());
-        }
-        verdict.stop
-    }
-
-    fn land(&mut self) {
-        let mut landed = None;
-        while let Some(flight) = self.window.land() {
-            landed = Some(flight.end);
-            flight.oldest.inspect(|&time| self.link.arrived(time));
-        }
-        if let Some(end) = landed {
-            self.link.confirm(end);
-            while self
-                .memory
-                .refused
-                .first()
-                .is_some_and(|&item| item < end.items)
-            {
-                self.memory.refused.pop_first();
-            }
-        }
     }
 
     /// Without this, an idle link would not notice a remote that was emptied or went silent.
@@ -326,11 +227,4 @@ impl Session<'_> {
         }
         Err(Stop::Again("its primaries keep changing".into()))
     }
-}
-
-struct Progress {
-    /// Whether any of the records read were for this DC.
-    had_records: bool,
-    /// Whether more is waiting already.
-    is_backlog: bool,
 }

@@ -37,6 +37,11 @@ impl Stop {
         }
     }
 
+    /// Another connection has moved the checkpoint: a dead one, or another proxy's.
+    pub fn overtaken() -> Self {
+        Self::Again("its checkpoint keeps changing".into())
+    }
+
     pub fn migrating() -> Self {
         Self::Again("a slot that has writes waiting is being moved".into())
     }

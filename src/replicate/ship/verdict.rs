@@ -65,7 +65,7 @@ impl Verdict {
         if !results.is_aggregate() {
             let error = error.or(results.is_error().then_some(results));
             self.stop.get_or_insert_with(|| match error {
-                None => Stop::Again("its checkpoint keeps changing".into()),
+                None => Stop::overtaken(),
                 Some(error) if is_final(error) && takes_writes => Stop::Again(summary(error)),
                 Some(error) => Stop::refused(error),
             });

@@ -12,7 +12,7 @@ use super::session::Session;
 use super::stop::Stop;
 use crate::command::is_reserved;
 use crate::journal::{Entry, Position};
-use crate::replicate::record::{Expect, Op, Record, Slots};
+use crate::replicate::record::{Op, Record, Slots};
 use crate::resp::{Requests, key_slot};
 
 /// The checkpoints that a step of the barrier stores.
@@ -69,13 +69,9 @@ impl Session<'_> {
                 // A sweep has been done, and a Cluster has no other database to flush.
                 let is_moot = matches!(item.op, Op::Flush { all, slots } if !slots.is_all() || (!all && item.db != 0));
                 if !is_moot && !self.planner.refused.contains(&number) {
-                    let check = Check {
-                        expect: Expect::Success,
-                        item: Some(number),
-                    };
-                    for request in route::keyless_command(&item).iter() {
-                        writes.push(0, request.frame(), check);
-                    }
+                    let (requests, expect) = route::keyless_command(&item);
+                    let item = Some(number);
+                    writes.push(0, requests.bytes(), Check { expect, item });
                 }
             }
             self.send_drafts().await?;

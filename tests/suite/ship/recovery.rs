@@ -130,10 +130,11 @@ fn on_full_resync_takes_the_writes_and_says_that_some_were_dropped() {
         client.ok(format!("SET k{key} {value}"));
     }
     wait_for_problem(&dcs.proxy, "DC b has missed writes");
-    dcs.proxy
-        .wait_for_status("the journal is within its limit", |status| {
-            status["replication"]["journal"]["size_bytes"].as_u64() <= Some(1 << 20)
-        });
+    // A segment can grow long while the disk is slow, and goes only when all of it is dropped.
+    eventually("the journal is within its limit", || {
+        client.pipeline((0..5).map(|key| format!("SET k{key} {value}")));
+        dcs.proxy.status()["replication"]["journal"]["size_bytes"].as_u64() <= Some(1 << 20)
+    });
     dcs.heal();
     wait_until_delivered(&dcs.proxy, "b");
     count_up(&dcs.proxy, 3);

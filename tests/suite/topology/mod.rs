@@ -2,11 +2,13 @@
 
 mod cluster;
 mod cluster_changes;
+mod fallback;
 mod load;
 mod nodes;
 mod policies;
 mod rejoin;
 mod sentinel;
+mod standby;
 mod switchover;
 
 use crate::support::*;
