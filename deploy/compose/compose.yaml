@@ -6,7 +6,6 @@
 #   REDISCLI_AUTH=$REDIS_PASSWORD redis-cli -p 6381 GET greeting          # DC b
 #
 # The status pages are at http://127.0.0.1:9380/ and http://127.0.0.1:9381/.
-name: twinspan
 
 x-redis: &redis
   image: ${REDIS_IMAGE:-redis:7}

@@ -40,13 +40,10 @@ impl AdminClient {
             return Ok(AdminClient::at(address.clone()));
         }
         let file = ConfigFile::open(config);
-        // A file that does not load may not be the one in force, and may have lost its `admin`.
-        let is_sound = file.as_ref().is_ok_and(|file| file.load().is_ok());
-        let running = if is_sound {
-            None
-        } else {
-            ops::find_admin(config)
-        };
+        // The file may have been refused, and its `admin` is then not the one in force.
+        let settings = file.as_ref().ok().and_then(|file| file.load().ok());
+        let expected = settings.and_then(|settings| settings.admin.listen);
+        let running = ops::find_admin(config, expected.as_ref());
         let (listen, token) = match (running, file.and_then(|file| file.admin())) {
             (Some(running), Ok(admin)) if admin.listen.as_ref() == Some(&running) => {
                 (running, admin.token)

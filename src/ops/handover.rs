@@ -5,7 +5,7 @@
 //!
 //! ```text
 //! old ──▶ new   the listener and its desk          both processes hold them now
-//! old ◀── new   one byte: "leave"                  if the new one dies first, the old one goes on
+//! old ◀── new   "leave", and whose the journal is  if the new one dies first, the old one goes on
 //! old ──▶ new   end of stream, as the old one exits and frees the journal
 //! ```
 
@@ -29,12 +29,21 @@ use tokio::sync::mpsc;
 use super::socket;
 use crate::config::Address;
 
-/// The version of the exchange, sent as each of its two messages.
+/// The version of the exchange, sent with the sockets.
 const VERSION: u8 = 1;
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// What becomes of the old process's journal. It is sent as one byte.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Journal {
+    Inherited = 1,
+    /// The new process has another, or none, so the old one ships what it can.
+    Left = 2,
+}
+
 /// The process that asked us to leave. Dropping this tells it that we have.
 pub struct Successor {
+    pub journal: Journal,
     _line: UnixStream,
 }
 
@@ -42,9 +51,9 @@ pub struct Successor {
 pub struct Predecessor(UnixStream);
 
 impl Predecessor {
-    pub async fn ask_to_leave(&mut self) {
+    pub async fn ask_to_leave(&mut self, journal: Journal) {
         // A failure means that it has left already.
-        let _ = self.0.write_u8(VERSION).await;
+        let _ = self.0.write_u8(journal as u8).await;
     }
 
     pub async fn gone(&mut self) {
@@ -71,8 +80,20 @@ impl Desk {
                 continue;
             };
             let offered = send(&line, &[listener.as_fd(), self.0.as_fd()]).await;
-            if offered.is_ok() && line.read_u8().await.is_ok_and(|byte| byte == VERSION) {
-                let _ = successors.send(Successor { _line: line }).await;
+            if offered.is_ok()
+                && let Ok(byte) = line.read_u8().await
+            {
+                let journal = if byte == Journal::Inherited as u8 {
+                    Journal::Inherited
+                } else {
+                    Journal::Left
+                };
+                let _ = successors
+                    .send(Successor {
+                        journal,
+                        _line: line,
+                    })
+                    .await;
                 return;
             }
         }

@@ -52,6 +52,10 @@ impl Listeners {
     pub async fn take_over(&mut self, settings: &Settings) -> anyhow::Result<Vec<Predecessor>> {
         let mut predecessors = Vec::new();
         for (address, purpose) in wanted(settings) {
+            // An unrelated proxy may well have the default admin port.
+            if purpose == Purpose::Admin && predecessors.is_empty() {
+                continue;
+            }
             let taken = handover::take(address).await;
             let taken = taken.map_err(|error| anyhow!("cannot take over {address}: {error}"))?;
             if let Some((socket, desk, predecessor)) = taken {
@@ -216,7 +220,7 @@ fn explain(address: &Address, purpose: Purpose, error: &io::Error) -> anyhow::Er
         Purpose::Admin => "admin.listen",
     };
     let fix = match error.kind() {
-        io::ErrorKind::AddrInUse if Desk::is_attended(address) => {
+        io::ErrorKind::AddrInUse if purpose == Purpose::Clients && Desk::is_attended(address) => {
             "; another Twinspan has it: choose another address, or replace that one with `twinspan run --take-over`"
         }
         io::ErrorKind::AddrInUse => "; choose another address, or stop what is using it",

@@ -13,6 +13,7 @@ mod signpost;
 mod socket;
 mod status;
 pub mod switchover;
+mod takeover;
 mod watch;
 
 pub use reload::ConfigStatus;

@@ -10,23 +10,20 @@ use anyhow::bail;
 use socket2::Socket;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
-use tokio::time::{MissedTickBehavior, timeout};
+use tokio::time::MissedTickBehavior;
 use tracing::{info, warn};
 
 use super::admin::{AdminServer, ReloadRequest};
-use super::handover::{Predecessor, Successor};
+use super::handover::{Journal, Successor};
 use super::listeners::{Handler, Listeners, Purpose};
 use super::reload::{Reloader, Trigger};
 use super::status::Components;
-use super::{signpost, watch};
+use super::{signpost, takeover, watch};
 use crate::config::{Address, Live, Mode};
 use crate::metrics::Metrics;
 use crate::proxy::{Incoming, Proxy};
 use crate::replicate::Replicator;
 use crate::topology::Topology;
-
-/// How long a successor waits to find its servers before it takes the clients regardless.
-const WARM_UP: Duration = Duration::from_secs(5);
 
 /// Serves until a signal or a successor ends it.
 pub async fn serve(config: &Path, take_over: bool) -> anyhow::Result<()> {
@@ -37,7 +34,7 @@ pub async fn serve(config: &Path, take_over: bool) -> anyhow::Result<()> {
     };
     let successor = server.follow(&mut signals).await?;
     tokio::select! {
-        () = server.stop(successor.is_some()) => {}
+        () = server.stop(successor.as_ref()) => {}
         () = signals.stop.recv() => bail!("stopped at once by a second signal"),
     }
     // The kernel closes this line when the process ends, and unlocks the journal with it.
@@ -77,12 +74,14 @@ impl Server {
         reloader.note_listeners(&listeners);
 
         let topology = Topology::start(live.clone());
-        if !predecessors.is_empty() {
-            relieve(predecessors, &topology, settings.mode).await;
-        }
-        let replicator = match settings.mode {
-            Mode::DualWrite => Some(Replicator::start(live.clone(), topology.clone())?),
-            Mode::Split => None,
+        let replicate = || match settings.mode {
+            Mode::DualWrite => Replicator::start(live.clone(), topology.clone()).map(Some),
+            Mode::Split => Ok(None),
+        };
+        let replicator = if predecessors.is_empty() {
+            replicate()?
+        } else {
+            takeover::relieve(predecessors, &topology, replicate).await?
         };
         let metrics = Arc::new(Metrics::default());
         let proxy = Arc::new(Proxy::start(
@@ -144,11 +143,11 @@ impl Server {
         }
     }
 
-    async fn stop(&mut self, replaced: bool) {
+    async fn stop(&mut self, successor: Option<&Successor>) {
         let grace = self.components.live.borrow().timeouts.shutdown;
         self.reloads.close();
         self.listeners.stop(Purpose::Clients).await;
-        if replaced {
+        if successor.is_some() {
             info!("a new process has taken over; finishing the commands in flight");
             self.listeners.stop(Purpose::Admin).await;
         } else {
@@ -160,30 +159,14 @@ impl Server {
             busy => warn!("{busy} clients were still waiting for replies after {grace:?}"),
         }
         if let Some(replicator) = &self.components.replicator {
-            // Clients are queueing for the successor, which ships the backlog just as well.
-            let grace = if replaced { Duration::ZERO } else { grace };
-            report_backlog(replicator, grace, &self.components.live).await;
+            if successor.is_some_and(|successor| successor.journal == Journal::Inherited) {
+                // Clients are queueing for the successor, which ships the backlog just as well.
+                replicator.shutdown(Duration::ZERO).await;
+            } else {
+                ship_backlog(replicator, grace, &self.components.live).await;
+            }
         }
         info!("stopped");
-    }
-}
-
-/// Has the process whose listeners we hold leave. Clients that connect meanwhile wait for us.
-async fn relieve(mut predecessors: Vec<Predecessor>, topology: &Topology, mode: Mode) {
-    let warm = async {
-        while !topology.status().readable {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    };
-    let _ = timeout(WARM_UP, warm).await;
-    info!("taking over from the running process");
-    for predecessor in &mut predecessors {
-        predecessor.ask_to_leave().await;
-    }
-    if mode == Mode::DualWrite {
-        for predecessor in &mut predecessors {
-            predecessor.gone().await;
-        }
     }
 }
 
@@ -197,7 +180,7 @@ fn dispatch(proxy: Arc<Proxy>, admin: AdminServer) -> Handler {
     )
 }
 
-async fn report_backlog(replicator: &Replicator, grace: Duration, live: &Live) {
+async fn ship_backlog(replicator: &Replicator, grace: Duration, live: &Live) {
     let mut remaining = replicator.shutdown(grace).await;
     remaining.retain(|link| link.backlog_records > 0);
     let dir = live.borrow().dual_write.journal.dir.clone();

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 
+use super::handover::Desk;
 use super::socket;
 use crate::config::{Address, Live};
 
@@ -28,8 +29,12 @@ pub async fn stand(config: PathBuf, live: Live) {
     }
 }
 
-/// The admin listener of the proxy on this machine that runs with `config`.
-pub fn find_admin(config: &Path) -> Option<Address> {
+/// The admin listener of the proxy on this machine that runs with `config`, unless a proxy is
+/// at `expected`: several may share one file, and differ by its variables.
+pub fn find_admin(config: &Path, expected: Option<&Address>) -> Option<Address> {
+    if expected.is_some_and(Desk::is_attended) {
+        return None;
+    }
     let stream = UnixStream::connect_addr(&place(config).ok()?).ok()?;
     stream.set_read_timeout(Some(PATIENCE)).ok()?;
     io::read_to_string(stream.take(512)).ok()?.parse().ok()

@@ -8,19 +8,28 @@ use crate::config::{Discovery, Mode, Settings};
 use crate::resp::{Reply, Requests};
 
 const DISCOVERY: &[&str] = &["PING", "CLIENT SETNAME check", "MGET __twinspan:check"];
-const CLUSTER: &[&str] = &["CLUSTER NODES", "READONLY"];
+const CLUSTER: &[&str] = &["CLUSTER NODES"];
 const REPLICATION: &[&str] = &[
     "WATCH __twinspan:check",
     "EVAL return 0",
+    "UNWATCH",
     "SELECT 0",
     "SCAN 0",
     "TYPE 1",
     "DUMP 1",
     "PEXPIRETIME 1",
     "TIME",
+    "SET twinspan-check-no-such-key 1 XX",
 ];
-/// Write commands that are never replayed.
-const NOT_REPLAYED: &[&str] = &["migrate", "pfdebug", "restore-asking"];
+/// Writes that are never replayed, and those too drastic to send to a server even in this way.
+const NOT_TRIED: &[&str] = &[
+    "migrate",
+    "pfdebug",
+    "restore-asking",
+    "flushall",
+    "flushdb",
+    "swapdb",
+];
 
 /// Closing `connection` at the end discards the transaction.
 pub async fn forbidden(
@@ -67,13 +76,13 @@ fn write_with_arguments(entry: Reply<'_>) -> Option<String> {
     let name = entry
         .item(0)?
         .text()
-        .filter(|name| !NOT_REPLAYED.contains(name))?;
+        .filter(|name| !NOT_TRIED.contains(name))?;
     entry
         .item(2)?
         .items()
         .find(|flag| flag.text() == Some("write"))?;
     let arity = entry.item(1)?.int()?.unsigned_abs().clamp(1, 64);
-    Some(name.to_owned() + &" 1".repeat(arity as usize - 1))
+    Some(name.to_owned() + &" __twinspan:check".repeat(arity as usize - 1))
 }
 
 /// What is missing, if the reply is about rights. Other errors, such as READONLY, do not count.

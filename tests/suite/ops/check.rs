@@ -44,6 +44,16 @@ fn an_unreachable_node_is_found_only_with_connect() {
 }
 
 #[test]
+fn unreachable_sentinels_and_cluster_seeds_are_found() {
+    let (sentinel, seed) = (Port::reserve(), Port::reserve());
+    let a = format!("sentinel: {{ name: main, nodes: [{}] }}", sentinel.addr());
+    check("dual-write", &a, &format!("cluster: [{}]", seed.addr()))
+        .assert_code(1)
+        .assert_says(&format!("DC a, {}: unreachable", sentinel.addr()))
+        .assert_says(&format!("DC b, {}: unreachable", seed.addr()));
+}
+
+#[test]
 fn password_mistakes_are_told_apart() {
     let (open, locked) = (Redis::start(), Redis::builder().password("right").start());
     let with = |redis: &Redis, password: &str| format!("{}, password: {password}", redis.yaml());

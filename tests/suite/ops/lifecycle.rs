@@ -137,6 +137,44 @@ fn a_new_process_takes_the_port_and_the_journal_over() {
 }
 
 #[test]
+fn a_successor_with_another_journal_leaves_the_old_process_to_ship_its_own() {
+    let dcs = DualWrite::with("timeouts: { shutdown: 60s }");
+    dcs.proxy.ok("INCR n");
+    eventually_eq(|| dcs.b.ok("GET n"), "1");
+    dcs.cut();
+    dcs.proxy.ok("INCR n");
+    let yaml = std::fs::read_to_string(dcs.proxy.config_path()).unwrap();
+    let elsewhere = tempfile::tempdir().unwrap();
+    std::fs::write(elsewhere.path().join("proxy.yaml"), yaml).unwrap();
+    let _successor = Process::spawn(
+        &mut twinspan(elsewhere.path(), "run --take-over"),
+        &elsewhere.path().join("log"),
+    );
+    dcs.proxy.wait_for_log("has taken over");
+    assert_eq!(dcs.proxy.ok("GET n"), "2");
+
+    dcs.heal();
+    assert!(dcs.proxy.process().wait().success());
+    assert_eq!(dcs.b.ok("GET n"), "2");
+}
+
+#[test]
+fn sharing_an_admin_port_is_no_reason_to_replace_a_proxy() {
+    let redis = Redis::start();
+    let running = Proxy::start(&single(&redis));
+    let unrelated = format!(
+        "{}admin: {{ listen: {} }}",
+        single(&redis),
+        running.admin_addr()
+    );
+    Proxy::new(&unrelated)
+        .cli("run --take-over")
+        .assert_code(2)
+        .assert_says("admin.listen: cannot listen");
+    running.ok("PING");
+}
+
+#[test]
 fn a_takeover_that_fails_leaves_the_old_process_serving() {
     let redis = Redis::start();
     let proxy = Proxy::start(&single(&redis));

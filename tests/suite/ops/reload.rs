@@ -205,7 +205,7 @@ fn listeners_come_and_go_and_their_clients_stay() {
     let admin = Port::reserve();
     proxy.change_config(&format!("admin: {{ listen: {:?} }}", admin.addr()));
     eventually("the admin listener moves", || {
-        proxy.cli("health").code == Some(0)
+        proxy.cli(["health", "--admin", &admin.addr()]).code == Some(0)
     });
     assert!(TcpStream::connect(proxy.admin_addr()).is_err());
 }
@@ -220,6 +220,16 @@ fn a_taken_port_refuses_the_whole_reload() {
     ));
     wait_for_problem(&proxy, "listen: cannot listen on localhost:");
     assert!(proxy.ok("GET k").is_nil());
+
+    proxy.change_config(&format!(
+        "{{ listen: $LISTEN, admin: {{ listen: {:?} }} }}",
+        redis.addr()
+    ));
+    wait_for_problem(&proxy, "admin.listen: cannot listen on");
+    proxy
+        .cli("status")
+        .assert_code(0)
+        .assert_says("admin.listen: cannot listen on");
 }
 
 #[test]
