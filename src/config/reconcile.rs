@@ -21,6 +21,12 @@ pub struct Reconcile {
     /// How far the proxies' clocks may be apart.
     #[serde(deserialize_with = "values::duration")]
     pub clock_skew: Duration,
+    /// A proxy that has not been heard of for this long is reported, and may be retired.
+    #[serde(deserialize_with = "values::period")]
+    pub silent_after: Duration,
+    /// The size at which the conflict log is moved aside. One older file is kept.
+    #[serde(deserialize_with = "values::size")]
+    pub log_size: u64,
 }
 
 impl Default for Reconcile {

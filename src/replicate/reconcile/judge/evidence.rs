@@ -1,0 +1,144 @@
+//! What is known about the writes to one key.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::journal::SourceId;
+use crate::replicate::reconcile::trail::{Marks, Write};
+
+/// The most bytes of commands that a span keeps.
+const MAX_COMMANDS: usize = 64 << 10;
+
+/// One source's writes on their way from the DC where they ran to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub source: SourceId,
+    pub origin: String,
+    pub target: String,
+}
+
+impl Link {
+    /// One journal keeps its writes to one DC in order, so these are never concurrent.
+    pub fn same_writer(&self, other: &Link) -> bool {
+        self.source == other.source && self.origin == other.origin
+    }
+}
+
+/// A run of writes to a key over one link. Times are microseconds since the Unix epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    pub link: Arc<Link>,
+    /// When the first of them ran in its own DC.
+    pub first: u64,
+    /// When the last did, by when it was applied in the target, and its number.
+    pub written: u64,
+    pub applied: u64,
+    pub serial: u64,
+    /// Those of the writes since the last that overwrote the key, including that one.
+    pub marks: Marks,
+    /// The same writes as commands, or nothing if any of them is unknown.
+    #[serde(default, skip_serializing_if = "<[u8]>::is_empty")]
+    pub commands: Box<[u8]>,
+}
+
+impl Span {
+    pub fn new(link: &Arc<Link>, write: &Write<'_>) -> Self {
+        Self {
+            link: link.clone(),
+            first: write.written,
+            written: write.written,
+            applied: write.applied,
+            serial: write.serial,
+            marks: write.marks,
+            commands: write.commands.into(),
+        }
+    }
+
+    pub fn absorb(&mut self, write: &Write<'_>) {
+        self.applied = self.applied.max(write.applied);
+        if write.serial <= self.serial {
+            return;
+        }
+        self.serial = write.serial;
+        if write.marks.has(Marks::COPY) {
+            self.marks |= Marks::COPY;
+            return;
+        }
+        self.written = self.written.max(write.written);
+        if write.marks.has(Marks::OVERWRITES) {
+            let earlier = Marks::REFUSED | Marks::UNREPLAYED | Marks::MAYBE_EXPIRED;
+            self.marks = self.marks.without(earlier) | write.marks;
+            self.commands = write.commands.into();
+            return;
+        }
+        self.marks = self.marks.without(Marks::MAYBE_EXPIRED) | write.marks;
+        let known = !self.commands.is_empty() && !write.commands.is_empty();
+        self.commands = match known && self.commands.len() + write.commands.len() <= MAX_COMMANDS {
+            true => [&self.commands, write.commands].concat().into(),
+            false => Box::default(),
+        };
+    }
+
+    /// Whether each began before the other had arrived, as far as clocks `skew` apart can tell.
+    pub fn overlaps(&self, first: u64, applied: u64, skew: u64) -> bool {
+        self.first <= applied.saturating_add(skew) && first <= self.applied.saturating_add(skew)
+    }
+
+    pub fn is_contested(&self) -> bool {
+        self.marks.has(Marks::CONTESTED)
+    }
+
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.commands.len()
+    }
+}
+
+/// A DC whose copy has been chosen.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pin {
+    pub dc: String,
+    pub since: u64,
+    /// The other copies are known to miss something, so this one wins even against their writes.
+    /// Otherwise it is only the choice of the last repair.
+    pub firm: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Evidence {
+    /// For each link, at most one span of contested writes and one of others.
+    pub spans: Vec<Span>,
+    /// When the latest write of any kind ran.
+    pub last_written: u64,
+    pub pin: Option<Pin>,
+    /// DCs that may have written the key without leaving a trail.
+    pub unrecorded: BTreeSet<String>,
+}
+
+impl Evidence {
+    pub fn add(&mut self, span: &Span) {
+        self.last_written = self.last_written.max(span.written);
+        let like = |old: &&mut Span| old.link == span.link && old.is_contested() == span.is_contested();
+        let Some(old) = self.spans.iter_mut().find(like) else {
+            self.spans.push(span.clone());
+            return;
+        };
+        // A contest is judged by its latest writes alone.
+        let marks = match (span.is_contested(), span.serial >= old.serial) {
+            (true, true) => span.marks,
+            (true, false) => old.marks,
+            (false, true) => old.marks.without(Marks::MAYBE_EXPIRED) | span.marks,
+            (false, false) => old.marks | span.marks.without(Marks::MAYBE_EXPIRED),
+        };
+        if span.serial >= old.serial {
+            old.clone_from(span);
+        }
+        old.marks = marks;
+    }
+
+    pub fn weight(&self) -> usize {
+        self.spans.iter().map(Span::weight).sum()
+    }
+}
