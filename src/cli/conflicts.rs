@@ -33,12 +33,20 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, settings: Arc<Settings>) -> anyhow::Result<ExitCode> {
-    let log = if args.overwritten { Log::Overwritten } else { Log::Conflicts };
+    let log = if args.overwritten {
+        Log::Overwritten
+    } else {
+        Log::Conflicts
+    };
     let dir = &settings.dual_write.journal.dir;
-    let key = args.key.as_ref().map(|key| key.as_bytes().escape_ascii().to_string());
+    let key = args
+        .key
+        .as_ref()
+        .map(|key| key.as_bytes().escape_ascii().to_string());
     let mut found = BTreeMap::new();
     let mut consider = |conflict: Conflict| {
-        let wanted = |wanted: &Option<String>, actual| wanted.as_ref().is_none_or(|wanted| wanted == actual);
+        let wanted =
+            |wanted: &Option<String>, actual| wanted.as_ref().is_none_or(|wanted| wanted == actual);
         if wanted(&args.id, &conflict.id) && wanted(&key, &conflict.key) {
             found.insert((conflict.time.clone(), conflict.id.clone()), conflict);
         }
@@ -58,13 +66,20 @@ pub async fn run(args: Args, settings: Arc<Settings>) -> anyhow::Result<ExitCode
     })
     .with_context(|| format!("cannot read the log in {}", dir.display()))?;
     if unreadable > 0 {
-        writeln!(io::stderr(), "warning: {unreadable} lines of the log in {} cannot be read", dir.display())?;
+        writeln!(
+            io::stderr(),
+            "warning: {unreadable} lines of the log in {} cannot be read",
+            dir.display()
+        )?;
     }
     if log == Log::Conflicts {
         match shared_conflicts(&settings).await {
             Ok(shared) => shared.into_iter().for_each(consider),
             Err(error) if found.is_empty() => return Err(error.into()),
-            Err(error) => writeln!(io::stderr(), "warning: showing only this proxy's log: {error}")?,
+            Err(error) => writeln!(
+                io::stderr(),
+                "warning: showing only this proxy's log: {error}"
+            )?,
         }
     }
 
@@ -81,23 +96,46 @@ pub async fn run(args: Args, settings: Arc<Settings>) -> anyhow::Result<ExitCode
 }
 
 fn table(conflicts: &[Conflict]) -> Table<7> {
-    let mut table = Table::new(["ID", "TIME", "DB", "KEY", "WRITTEN IN", "WINNER", "LOSING VALUE"]);
+    let mut table = Table::new([
+        "ID",
+        "TIME",
+        "DB",
+        "KEY",
+        "WRITTEN IN",
+        "WINNER",
+        "LOSING VALUE",
+    ]);
     for conflict in conflicts {
         let line = conflict.summary();
         let winner = line.kept.as_deref().unwrap_or("none");
         let dcs = line.dcs.join(", ");
-        table.row([&conflict.id, &line.time, &line.db, &line.key, &dcs, &winner, &line.losing_value]);
+        table.row([
+            &conflict.id,
+            &line.time,
+            &line.db,
+            &line.key,
+            &dcs,
+            &winner,
+            &line.losing_value,
+        ]);
     }
     table
 }
 
 /// Commands go to standard output, and what they are to standard error.
-fn print_losers(out: &mut impl Write, conflict: &Conflict, log: Log, dir: &Path) -> anyhow::Result<()> {
+fn print_losers(
+    out: &mut impl Write,
+    conflict: &Conflict,
+    log: Log,
+    dir: &Path,
+) -> anyhow::Result<()> {
     writeln!(out, "SELECT {}", conflict.db)?;
-    let mut start = |out: &mut dyn Write, what: String, commands: &[String]| {
+    let start = |out: &mut dyn Write, what: String, commands: &[String]| {
         writeln!(io::stderr(), "{what}:")?;
         writeln!(out, "DEL \"{}\"", conflict.key)?;
-        commands.iter().try_for_each(|command| writeln!(out, "{command}"))
+        commands
+            .iter()
+            .try_for_each(|command| writeln!(out, "{command}"))
     };
     for loser in &conflict.losers {
         let is_its = |line: &Line| matches!(line, Line::Piece(piece) if piece.piece_of == conflict.id && piece.found_in == loser.found_in);
@@ -109,15 +147,29 @@ fn print_losers(out: &mut impl Write, conflict: &Conflict, log: Log, dir: &Path)
         if !whole {
             bail!("the value is large, and only the log of the proxy that made the repair has it");
         }
-        start(out, format!("The copy that was in DC {}", loser.found_in), &loser.commands)?;
+        start(
+            out,
+            format!("The copy that was in DC {}", loser.found_in),
+            &loser.commands,
+        )?;
         log.read(dir, |line| match (is_its(&line), line) {
-            (true, Line::Piece(piece)) => piece.commands.iter().try_for_each(|command| writeln!(out, "{command}")),
+            (true, Line::Piece(piece)) => piece
+                .commands
+                .iter()
+                .try_for_each(|command| writeln!(out, "{command}")),
             _ => Ok(()),
         })?;
     }
-    let lost = conflict.writes.iter().filter(|write| Some(&write.dc) != conflict.winner.as_ref());
+    let lost = conflict
+        .writes
+        .iter()
+        .filter(|write| Some(&write.dc) != conflict.winner.as_ref());
     for write in lost.filter(|write| conflict.losers.is_empty() && !write.commands.is_empty()) {
-        start(out, format!("The write that was made in DC {}", write.dc), &write.commands)?;
+        start(
+            out,
+            format!("The write that was made in DC {}", write.dc),
+            &write.commands,
+        )?;
     }
     Ok(())
 }

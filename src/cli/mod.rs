@@ -5,11 +5,16 @@
 
 mod admin_client;
 mod check;
+mod conflicts;
 mod demo;
 mod journal;
+mod progress;
+mod retire;
 mod status;
 mod switchover;
+mod sync;
 mod table;
+mod verify;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -68,6 +73,14 @@ enum Command {
     Rejoin(switchover::RejoinArgs),
     /// Show a journal's segments, cursors and records, without changing it
     Journal(journal::Args),
+    /// Copy one DC's data to another under live traffic; returns when done
+    Sync(sync::Args),
+    /// Compare the DCs; exits with 0 if they are equal, and 1 if not
+    Verify(verify::Args),
+    /// List conflicts, or bring back the value that lost one
+    Conflicts(conflicts::Args),
+    /// Give up on a proxy that is gone for good, so that repairs go on without it
+    Retire(retire::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -109,6 +122,10 @@ async fn execute(command: Command, config: &Path) -> anyhow::Result<ExitCode> {
             .map(succeeded),
         Command::Rejoin(args) => switchover::rejoin(load(config)?, args).await.map(succeeded),
         Command::Journal(args) => journal::run(args, config),
+        Command::Sync(args) => sync::run(args, load(config)?).await,
+        Command::Verify(args) => verify::run(args, load(config)?).await,
+        Command::Conflicts(args) => conflicts::run(args, load(config)?).await,
+        Command::Retire(args) => retire::run(args, load(config)?).await,
     }
 }
 

@@ -20,8 +20,13 @@ pub struct Meter {
 impl Meter {
     pub fn new() -> Self {
         let template = "{wide_bar} {human_pos}/{human_len} keys, ETA {eta}";
-        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self { bar: ProgressBar::new(0).with_style(style), started: false, last_line: Instant::now() }
+        let style =
+            ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self {
+            bar: ProgressBar::new(0).with_style(style),
+            started: false,
+            last_line: Instant::now(),
+        }
     }
 
     pub fn show(&mut self, Progress { done, total }: Progress) {
@@ -32,7 +37,11 @@ impl Meter {
             self.bar.reset_eta();
         } else if !io::stderr().is_terminal() && self.last_line.elapsed() >= LINE_EVERY {
             self.last_line = Instant::now();
-            let _ = writeln!(io::stderr(), "{done}/{total} keys, ETA {}", HumanDuration(self.bar.eta()));
+            let _ = writeln!(
+                io::stderr(),
+                "{done}/{total} keys, ETA {}",
+                HumanDuration(self.bar.eta())
+            );
         }
     }
 }

@@ -54,7 +54,15 @@ pub async fn run(args: Args, settings: Arc<Settings>) -> anyhow::Result<ExitCode
 }
 
 fn print(out: &mut impl Write, args: &Args, report: &SyncReport) -> io::Result<()> {
-    let SyncReport { keys, copied, deleted, functions, busy, failed, .. } = report;
+    let SyncReport {
+        keys,
+        copied,
+        deleted,
+        functions,
+        busy,
+        failed,
+        ..
+    } = report;
     if report.resumed {
         writeln!(out, "Resumed an interrupted run.")?;
     }
@@ -65,15 +73,27 @@ fn print(out: &mut impl Write, args: &Args, report: &SyncReport) -> io::Result<(
     )?;
     let in_line = report.handed_over.saturating_sub(*busy);
     if in_line > 0 {
-        writeln!(out, "{in_line} keys that kept changing were settled by the proxies.")?;
+        writeln!(
+            out,
+            "{in_line} keys that kept changing were settled by the proxies."
+        )?;
     }
     match (busy, report.proxy_running) {
         (0, _) => {}
-        (_, true) => writeln!(out, "{busy} keys keep changing. They stay suspects, and are copied once they are quiet.")?,
-        (_, false) => writeln!(out, "{busy} keys keep changing, and no proxy is running to copy them. Start one, or run this again.")?,
+        (_, true) => writeln!(
+            out,
+            "{busy} keys keep changing. They stay suspects, and are copied once they are quiet."
+        )?,
+        (_, false) => writeln!(
+            out,
+            "{busy} keys keep changing, and no proxy is running to copy them. Start one, or run this again."
+        )?,
     }
     if *failed > 0 {
         writeln!(out, "{failed} keys could not be copied:")?;
     }
-    report.failures.iter().try_for_each(|failure| writeln!(out, "  {failure}"))
+    report
+        .failures
+        .iter()
+        .try_for_each(|failure| writeln!(out, "  {failure}"))
 }

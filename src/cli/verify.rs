@@ -22,7 +22,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, settings: Arc<Settings>) -> anyhow::Result<ExitCode> {
-    let options = VerifyOptions { rate: Some(args.rate).filter(|&rate| rate > 0), limit: args.limit };
+    let options = VerifyOptions {
+        rate: Some(args.rate).filter(|&rate| rate > 0),
+        limit: args.limit,
+    };
     let mut meter = Meter::new();
     let report = verify(&settings, options, move |progress| meter.show(progress)).await?;
     let mut out = io::stdout().lock();
@@ -38,9 +41,20 @@ pub async fn run(args: Args, settings: Arc<Settings>) -> anyhow::Result<ExitCode
 }
 
 fn print(out: &mut impl Write, report: &VerifyReport) -> io::Result<()> {
-    let VerifyReport { keys, different, busy, .. } = report;
+    let VerifyReport {
+        keys,
+        different,
+        busy,
+        ..
+    } = report;
     for difference in &report.differences {
-        writeln!(out, "db {} \"{}\": {}", difference.db, difference.key, explain(difference))?;
+        writeln!(
+            out,
+            "db {} \"{}\": {}",
+            difference.db,
+            difference.key,
+            explain(difference)
+        )?;
     }
     let unlisted = different - report.differences.len() as u64;
     if unlisted > 0 {

@@ -36,6 +36,8 @@ impl Default for Reconcile {
             rate: 10_000,
             memory: 64 << 20,
             clock_skew: Duration::from_millis(100),
+            silent_after: Duration::from_secs(10),
+            log_size: 256 << 20,
         }
     }
 }

@@ -25,6 +25,7 @@ use crate::topology::Topology;
 use capture::Capture;
 use incidents::Incidents;
 use links::Links;
+use reconcile::Reconciler;
 use record::{Header, Record, RecordBuilder};
 pub use ship::LinkStatus;
 pub use status::{JournalStatus, ReplicationStatus};
@@ -33,6 +34,7 @@ pub struct Replicator {
     journal: Arc<Journal>,
     capture: Arc<Capture>,
     links: Arc<Links>,
+    reconciler: Arc<Reconciler>,
     follower: AbortOnDropHandle<()>,
     /// What recovery found.
     incidents: Incidents,
@@ -49,13 +51,23 @@ impl Replicator {
         let incidents = recover(&journal, recovery, &settings);
 
         let capture = Capture::start(live.clone(), topology.clone(), journal.clone());
-        let feeds = Box::new(|_: &str| Arc::default());
+        let reconciler = Reconciler::start(
+            live.clone(),
+            topology.clone(),
+            journal.clone(),
+            capture.clone(),
+        );
+        let feeds = Box::new({
+            let reconciler = reconciler.clone();
+            move |dc: &str| reconciler.feed(dc)
+        });
         let links = Arc::new(Links::new(journal.clone(), topology, live, feeds));
         Ok(Arc::new(Self {
             journal,
             capture,
             follower: AbortOnDropHandle::new(tokio::spawn(links.clone().run())),
             links,
+            reconciler,
             incidents,
         }))
     }
@@ -66,7 +78,7 @@ impl Replicator {
 
     pub fn status(&self) -> ReplicationStatus {
         let capture = self.capture.status();
-        let reconcile = reconcile::ReconcileStatus::default();
+        let reconcile = self.reconciler.status();
         let refusal = self.journal.refusal();
         let mut problems = self.incidents.recent();
         problems.extend(
@@ -99,9 +111,10 @@ impl Replicator {
                 tokio::time::sleep(Duration::from_millis(5)).await;
             }
         };
-        let _ = tokio::time::timeout(grace, draining).await;
+        let drained = tokio::time::timeout(grace, draining).await.is_ok();
         self.follower.abort();
         self.links.stop();
+        self.reconciler.shutdown(drained).await;
         self.journal.close();
         self.links.status()
     }

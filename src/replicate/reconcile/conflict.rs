@@ -55,8 +55,16 @@ pub struct Piece {
 impl Conflict {
     pub fn summary(&self) -> ConflictSummary {
         let lost = |write: &&DcWrite| Some(&write.dc) != self.winner.as_ref();
-        let refused = self.writes.iter().filter(lost).filter_map(|write| write.commands.first());
-        let mut values: Vec<&str> = self.losers.iter().map(|loser| loser.preview.as_str()).collect();
+        let refused = self
+            .writes
+            .iter()
+            .filter(lost)
+            .filter_map(|write| write.commands.first());
+        let mut values: Vec<&str> = self
+            .losers
+            .iter()
+            .map(|loser| loser.preview.as_str())
+            .collect();
         if values.is_empty() {
             values.extend(refused.map(String::as_str));
         }

@@ -32,17 +32,29 @@ impl Log {
             Self::Conflicts => "conflicts",
             Self::Overwritten => "overwritten",
         };
-        [dir.join(format!("{name}.1.jsonl")), dir.join(format!("{name}.jsonl"))]
+        [
+            dir.join(format!("{name}.1.jsonl")),
+            dir.join(format!("{name}.jsonl")),
+        ]
     }
 
     /// Opens it for appending, after moving it aside if it has reached `limit` bytes.
     pub(super) async fn open(self, dir: &Path, limit: u64) -> io::Result<Writer> {
         let [older, path] = self.files(dir);
-        if fs::metadata(&path).await.is_ok_and(|file| file.len() >= limit) {
+        if fs::metadata(&path)
+            .await
+            .is_ok_and(|file| file.len() >= limit)
+        {
             fs::rename(&path, older).await?;
         }
         let mut options = OpenOptions::new();
-        let mut file = options.read(true).append(true).create(true).mode(0o600).open(&path).await?;
+        let mut file = options
+            .read(true)
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(&path)
+            .await?;
         if file.metadata().await?.len() == 0 {
             File::open(dir).await?.sync_all().await?;
         } else {

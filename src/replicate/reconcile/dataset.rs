@@ -28,7 +28,11 @@ pub struct Dataset {
 impl Dataset {
     pub fn new(lacks: BTreeSet<String>, emptied: bool) -> Self {
         let emptied = emptied && !lacks.is_empty();
-        Self { id: fastrand::u32(..), lacks, emptied }
+        Self {
+            id: fastrand::u32(..),
+            lacks,
+            emptied,
+        }
     }
 
     pub async fn read(store: &mut Store) -> Result<Option<Self>> {
@@ -78,6 +82,12 @@ impl Dataset {
 }
 
 fn markers(store: &Store) -> Result<Vec<String>> {
-    let count = if store.deployment()?.is_cluster { CLUSTER_MARKERS } else { 1 };
-    Ok((0..count).map(|at| names::dataset((at * SLOTS / count) as u16)).collect())
+    let count = if store.deployment()?.is_cluster {
+        CLUSTER_MARKERS
+    } else {
+        1
+    };
+    Ok((0..count)
+        .map(|at| names::dataset((at * SLOTS / count) as u16))
+        .collect())
 }

@@ -19,7 +19,11 @@ pub enum Error {
     #[error("{what} in DC {dc} is in a format that this release cannot read")]
     Format { dc: String, what: &'static str },
     #[error("the proxy on {host} (source {id}) has not confirmed that DC {dc} has its writes")]
-    Undelivered { id: String, host: String, dc: String },
+    Undelivered {
+        id: String,
+        host: String,
+        dc: String,
+    },
     #[error(
         "the proxy on {host} (source {id}) is silent, and its journal may hold undelivered \
          writes: start it, or if it is gone for good run `twinspan retire {id}`"

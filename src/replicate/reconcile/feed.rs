@@ -83,7 +83,11 @@ impl Feed {
         let mut news = self.news.lock();
         news.confirmed = Some(position);
         news.resumed_at.get_or_insert(position);
-        while news.arrivals.back().is_some_and(|(last, _)| *last > position) {
+        while news
+            .arrivals
+            .back()
+            .is_some_and(|(last, _)| *last > position)
+        {
             news.arrivals.pop_back();
             news.went_back = Some(news.went_back.map_or(position, |back| back.min(position)));
         }
@@ -107,12 +111,17 @@ impl Feed {
         self.news.lock().skips += 1;
     }
 
+    pub fn checkpoint_lost(&self) {}
+
     /// Waits until the remote has said whether this source may ship its backlog.
     pub async fn admission(&self) -> Admission {
         self.admission.send_replace(None);
         self.knocked.notify_one();
         let mut answers = self.admission.subscribe();
-        let answer = answers.wait_for(Option::is_some).await.map(|answer| answer.clone());
+        let answer = answers
+            .wait_for(Option::is_some)
+            .await
+            .map(|answer| answer.clone());
         let answer = answer.ok().flatten().unwrap_or(Admission::Resume);
         if answer == Admission::DropBacklog {
             let mut news = self.news.lock();

@@ -32,7 +32,12 @@ impl Key {
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\"{}\" in database {}", shorten(&escape(&self.name)), self.db)
+        write!(
+            f,
+            "\"{}\" in database {}",
+            shorten(&escape(&self.name)),
+            self.db
+        )
     }
 }
 

@@ -86,9 +86,21 @@ struct Context {
 
 impl Reconciler {
     /// Starts on the current runtime.
-    pub fn start(live: Live, topology: Arc<Topology>, journal: Arc<Journal>, capture: Arc<Capture>) -> Arc<Self> {
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-        let listen = live.borrow().listen.first().map(|address| format!(" ({address})"));
+    pub fn start(
+        live: Live,
+        topology: Arc<Topology>,
+        journal: Arc<Journal>,
+        capture: Arc<Capture>,
+    ) -> Arc<Self> {
+        let host = rustix::system::uname()
+            .nodename()
+            .to_string_lossy()
+            .into_owned();
+        let listen = live
+            .borrow()
+            .listen
+            .first()
+            .map(|address| format!(" ({address})"));
         let context = Arc::new(Context {
             live,
             topology,
@@ -101,7 +113,10 @@ impl Reconciler {
         });
         let stop = CancellationToken::new();
         let couriers = tokio::spawn(run_couriers(context.clone(), stop.clone()));
-        let tasks = [tokio::spawn(leader::run(context.clone())), tokio::spawn(observer::run(context.clone()))];
+        let tasks = [
+            tokio::spawn(leader::run(context.clone())),
+            tokio::spawn(observer::run(context.clone())),
+        ];
         Arc::new(Self {
             context,
             tasks: tasks.map(AbortOnDropHandle::new),
@@ -133,13 +148,19 @@ impl Reconciler {
         for courier in &mut couriers {
             visits.push(timeout(FAREWELL, courier.last_visit()));
         }
-        let trailed = join_all(visits).await.into_iter().all(|done| done == Ok(true));
+        let trailed = join_all(visits)
+            .await
+            .into_iter()
+            .all(|done| done == Ok(true));
         let mut farewells = Vec::new();
         for courier in couriers.iter_mut().filter(|_| drained && trailed) {
             farewells.push(courier.leave());
         }
         let mut lease = leader::Lease::new(&self.context);
-        let _ = timeout(FAREWELL, async { tokio::join!(join_all(farewells), lease.release()) }).await;
+        let _ = timeout(FAREWELL, async {
+            tokio::join!(join_all(farewells), lease.release())
+        })
+        .await;
     }
 }
 
@@ -160,7 +181,12 @@ impl Context {
     fn links(&self) -> Vec<String> {
         let settings = self.settings();
         let linked = |dc: &&String| **dc != settings.local_dc || self.feed(dc).news().linked;
-        settings.datacenters.keys().filter(linked).cloned().collect()
+        settings
+            .datacenters
+            .keys()
+            .filter(linked)
+            .cloned()
+            .collect()
     }
 }
 
@@ -182,7 +208,11 @@ async fn run_couriers(context: Arc<Context>, stop: CancellationToken) -> Vec<Cou
             () = stop.cancelled() => break,
         }
     }
-    join_all(running.into_values()).await.into_iter().flatten().collect()
+    join_all(running.into_values())
+        .await
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn unix_ms() -> u64 {

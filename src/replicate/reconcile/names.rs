@@ -38,7 +38,10 @@ pub fn dataset(slot: u16) -> String {
 
 /// Wraps repairs in a transaction whose first command sets one of Twinspan's keys, by which a
 /// replication capture knows not to send them on.
-pub fn marked_transaction<'a>(slot: u16, repairs: impl IntoIterator<Item = &'a Requests>) -> Requests {
+pub fn marked_transaction<'a>(
+    slot: u16,
+    repairs: impl IntoIterator<Item = &'a Requests>,
+) -> Requests {
     let mark = format!("__twinspan:repair:{{{}}}", tag(slot));
     let mut transaction = Requests::of(&["MULTI"]);
     transaction.push_args(&["SET", &mark, "1", "PX", "1000"]);

@@ -48,7 +48,12 @@ async fn read(context: &Context, store: &mut Store) -> Result<ReconcileStatus> {
             silent,
         });
     }
-    let is_alive = |id: &String| status.sources.iter().any(|source| source.id == *id && !source.silent);
+    let is_alive = |id: &String| {
+        status
+            .sources
+            .iter()
+            .any(|source| source.id == *id && !source.silent)
+    };
     status.leader = status.leader.clone().filter(is_alive);
     Ok(status)
 }

@@ -69,7 +69,10 @@ impl Registry {
     pub fn newest(&self) -> BTreeMap<SourceId, &Presence> {
         let mut newest = BTreeMap::<SourceId, &Presence>::new();
         for (&id, presence) in self.0.values().flatten() {
-            if newest.get(&id).is_none_or(|known| known.seen < presence.seen) {
+            if newest
+                .get(&id)
+                .is_none_or(|known| known.seen < presence.seen)
+            {
                 newest.insert(id, presence);
             }
         }
@@ -79,10 +82,19 @@ impl Registry {
     /// The links over which writes may still come.
     pub fn deliveries(&self) -> Vec<Delivery<'_>> {
         let mut deliveries = Vec::new();
-        for (source, presence) in self.newest().into_iter().filter(|(_, presence)| !presence.left) {
+        for (source, presence) in self
+            .newest()
+            .into_iter()
+            .filter(|(_, presence)| !presence.left)
+        {
             for (dc, entries) in self.0.iter().filter(|(dc, _)| presence.links.contains(dc)) {
                 let delivered = entries.get(&source).map_or(0, |entry| entry.delivered);
-                deliveries.push(Delivery { source, presence, dc, delivered });
+                deliveries.push(Delivery {
+                    source,
+                    presence,
+                    dc,
+                    delivered,
+                });
             }
         }
         deliveries
@@ -123,7 +135,16 @@ mod tests {
     fn registry(delivered: Option<u64>, left: bool) -> Registry {
         let entry = |seen, delivered, left| {
             let links = vec!["b".to_owned()];
-            (SourceId(1), Presence { links, seen, delivered, left, ..Presence::default() })
+            (
+                SourceId(1),
+                Presence {
+                    links,
+                    seen,
+                    delivered,
+                    left,
+                    ..Presence::default()
+                },
+            )
         };
         let in_b = delivered.map(|delivered| entry(1, delivered, false));
         Registry(BTreeMap::from([
@@ -146,7 +167,14 @@ mod tests {
 
     #[test]
     fn an_entry_that_a_failover_set_back_counts_for_nothing() {
-        assert!(!passes(&[Some(10), Some(8), Some(9), None, Some(10), Some(11)]));
+        assert!(!passes(&[
+            Some(10),
+            Some(8),
+            Some(9),
+            None,
+            Some(10),
+            Some(11)
+        ]));
     }
 
     #[test]
@@ -156,6 +184,10 @@ mod tests {
 
     #[test]
     fn a_source_that_left_is_not_awaited() {
-        assert!(Barrier::default().awaited(&registry(Some(10), true)).is_empty());
+        assert!(
+            Barrier::default()
+                .awaited(&registry(Some(10), true))
+                .is_empty()
+        );
     }
 }

@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::data::{self, Plan, Store, Version, same};
 use super::error::{Error, Result};
-use super::unix_ms;
 use super::names;
 use super::registry::{self, Barrier, Entries, Registry};
+use super::unix_ms;
 use crate::config::{Mode, Settings};
 use crate::topology::Topology;
 
@@ -36,7 +36,11 @@ pub enum Finding {
 
 impl Finding {
     pub fn of(before: &[Version], after: Vec<Version>) -> Self {
-        match before.iter().zip(&after).all(|(before, after)| same(before, after)) {
+        match before
+            .iter()
+            .zip(&after)
+            .all(|(before, after)| same(before, after))
+        {
             true => Self::Quiet(after),
             false => Self::Busy,
         }
@@ -56,7 +60,10 @@ impl Sites {
 
     pub fn new(topology: &Arc<Topology>, settings: &Settings, dcs: &[&str]) -> Self {
         Self {
-            stores: dcs.iter().map(|dc| Store::new(topology.clone(), settings, dc)).collect(),
+            stores: dcs
+                .iter()
+                .map(|dc| Store::new(topology.clone(), settings, dc))
+                .collect(),
             patience: Duration::from_secs(5),
             ignore_silent: false,
             silent_after: settings.dual_write.reconcile.silent_after,
@@ -66,13 +73,19 @@ impl Sites {
     /// For a command that runs once. No `dcs` means all of them.
     pub async fn connect(settings: &Arc<Settings>, dcs: &[&str]) -> Result<Self> {
         if settings.mode != Mode::DualWrite {
-            let why = "this command is for `mode: dual-write`; in split mode Redis replicates by itself";
+            let why =
+                "this command is for `mode: dual-write`; in split mode Redis replicates by itself";
             return Err(Error::Usage(why.to_owned()));
         }
-        if let Some(unknown) = dcs.iter().find(|dc| !settings.datacenters.contains_key(**dc)) {
+        if let Some(unknown) = dcs
+            .iter()
+            .find(|dc| !settings.datacenters.contains_key(**dc))
+        {
             let known: Vec<&str> = settings.datacenters.keys().map(String::as_str).collect();
             let known = known.join(", ");
-            return Err(Error::Usage(format!("there is no DC `{unknown}`; the file has {known}")));
+            return Err(Error::Usage(format!(
+                "there is no DC `{unknown}`; the file has {known}"
+            )));
         }
         let topology = Topology::settled(settings.clone()).await;
         Ok(match dcs {
@@ -86,7 +99,12 @@ impl Sites {
     }
 
     /// For each key, its version in each DC.
-    pub async fn look(&mut self, db: u32, keys: &[&[u8]], thorough: bool) -> Result<Vec<Vec<Version>>> {
+    pub async fn look(
+        &mut self,
+        db: u32,
+        keys: &[&[u8]],
+        thorough: bool,
+    ) -> Result<Vec<Vec<Version>>> {
         let mut stores: Vec<&mut Store> = self.stores.iter_mut().collect();
         data::look(&mut stores, db, keys, thorough).await
     }
@@ -100,11 +118,20 @@ impl Sites {
         thorough: bool,
     ) -> Result<Vec<Finding>> {
         let after = self.look(db, keys, thorough).await?;
-        Ok(before.iter().zip(after).map(|(before, after)| Finding::of(before, after)).collect())
+        Ok(before
+            .iter()
+            .zip(after)
+            .map(|(before, after)| Finding::of(before, after))
+            .collect())
     }
 
     /// Looks, waits for the writes in flight, and looks again.
-    pub async fn survey(&mut self, db: u32, keys: &[&[u8]], thorough: bool) -> Result<Vec<Finding>> {
+    pub async fn survey(
+        &mut self,
+        db: u32,
+        keys: &[&[u8]],
+        thorough: bool,
+    ) -> Result<Vec<Finding>> {
         let before = self.look(db, keys, thorough).await?;
         self.barrier().await?;
         self.look_again(db, keys, &before, thorough).await
@@ -144,7 +171,11 @@ impl Sites {
                 }
                 (_, Some(slow)) if waited > self.patience => {
                     let (id, host) = (slow.source.to_string(), slow.presence.host.clone());
-                    return Err(Error::Undelivered { id, host, dc: slow.dc.to_owned() });
+                    return Err(Error::Undelivered {
+                        id,
+                        host,
+                        dc: slow.dc.to_owned(),
+                    });
                 }
                 _ => tokio::time::sleep((waited / 10).clamp(POLL, SLOWEST_POLL)).await,
             }

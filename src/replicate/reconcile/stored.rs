@@ -20,7 +20,11 @@ struct Version {
 
 pub fn encode<T: Serialize>(body: &T) -> Vec<u8> {
     // Structs with string keys always serialise.
-    serde_json::to_vec(&Versioned { version: FORMAT, body }).unwrap_or_default()
+    serde_json::to_vec(&Versioned {
+        version: FORMAT,
+        body,
+    })
+    .unwrap_or_default()
 }
 
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
@@ -30,5 +34,8 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 
 /// As [`parse`], for `what` was read from `dc`.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8], dc: &str, what: &'static str) -> Result<T> {
-    parse(bytes).ok_or_else(|| Error::Format { dc: dc.to_owned(), what })
+    parse(bytes).ok_or_else(|| Error::Format {
+        dc: dc.to_owned(),
+        what,
+    })
 }

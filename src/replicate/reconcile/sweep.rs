@@ -18,7 +18,10 @@ pub struct Sweep {
 
 impl Sweep {
     pub fn of_first(dcs: usize) -> Self {
-        Self { dcs, ..Self::default() }
+        Self {
+            dcs,
+            ..Self::default()
+        }
     }
 
     /// Up to about `count` more keys, possibly none. After an error it can be called again.
@@ -32,7 +35,9 @@ impl Sweep {
             };
             for earlier in &mut sites.stores[..self.dc] {
                 let mut plan = Plan::default();
-                page.keys.iter().for_each(|key| plan.push(&[b"EXISTS".as_slice(), key]));
+                page.keys
+                    .iter()
+                    .for_each(|key| plan.push(&[b"EXISTS".as_slice(), key]));
                 let replies = match earlier.run_checked(page.db, &plan).await {
                     Err(Error::NoDatabase { .. }) => continue,
                     replies => replies?,
@@ -50,7 +55,10 @@ impl Sweep {
     pub fn progress(&self) -> Progress {
         let done = self.done + self.scanner.seen;
         let total = self.done + self.scanner.total * self.dcs.saturating_sub(self.dc) as u64;
-        Progress { done, total: total.max(done) }
+        Progress {
+            done,
+            total: total.max(done),
+        }
     }
 }
 

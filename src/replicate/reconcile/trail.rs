@@ -33,19 +33,18 @@ impl Marks {
     pub const UNOBSERVED: Self = Self(1 << 5);
     /// The key may have expired in one DC before the write, and in the other after it.
     pub const LATE: Self = Self(1 << 6);
-    /// A deletion that may have been an expiry.
-    pub const MAYBE_EXPIRED: Self = Self(1 << 7);
+
     /// No client's write, but a copy made in line.
-    pub const COPY: Self = Self(1 << 8);
+    pub const COPY: Self = Self(1 << 7);
     /// A flush or a swap of databases, which has no key.
-    pub const ALL_KEYS: Self = Self(1 << 9);
+    pub const ALL_KEYS: Self = Self(1 << 8);
     /// Concurrent with another source's write in the same DC. Never in the trail itself.
-    pub const RACED: Self = Self(1 << 10);
+    pub const RACED: Self = Self(1 << 9);
     /// Concurrent with a write in another DC. Never in the trail itself.
-    pub const CONTESTED: Self = Self(1 << 11);
+    pub const CONTESTED: Self = Self(1 << 10);
 
     /// Each of these makes the key a suspect.
-    pub const SUSPICIOUS: Self = Self(0b1111_1110);
+    pub const SUSPICIOUS: Self = Self(0b111_1110);
 
     /// Whether any of `other` is set.
     pub fn has(self, other: Self) -> bool {
@@ -170,7 +169,15 @@ impl Entry {
             }
             let [serial, written, applied] = numbers;
             let (key, commands) = (input.text()?, input.text()?);
-            Some(Write { db, key, marks, serial, written, applied, commands })
+            Some(Write {
+                db,
+                key,
+                marks,
+                serial,
+                written,
+                applied,
+                commands,
+            })
         })
     }
 }

@@ -52,7 +52,9 @@ impl Transfer {
         };
         sites.stores[self.to].shrink();
         match result {
-            Err(error @ Error::NoDatabase { .. }) => Ok(vec![Outcome::Failed(error.to_string()); orders.len()]),
+            Err(error @ Error::NoDatabase { .. }) => {
+                Ok(vec![Outcome::Failed(error.to_string()); orders.len()])
+            }
             result => result.map(|()| outcomes),
         }
     }
@@ -66,7 +68,9 @@ impl Transfer {
     ) -> Result<()> {
         let (source, target) = self.stores(sites)?;
         for batch in batches(&sizes(orders, chosen), source.batch_bytes) {
-            let parcels = self.pack(source, target, orders, &chosen[batch], outcomes).await?;
+            let parcels = self
+                .pack(source, target, orders, &chosen[batch], outcomes)
+                .await?;
             let slots = by_slot(target, parcels, |(at, _)| orders[*at].key)?;
             let mut plan = Plan::default();
             let mut transactions = Vec::new();
@@ -79,7 +83,12 @@ impl Transfer {
             }
             let replies = target.run(self.db, &plan).await?;
             for (range, parcels) in transactions {
-                judge(target, range.filter_map(|at| replies.get(at)), parcels, outcomes);
+                judge(
+                    target,
+                    range.filter_map(|at| replies.get(at)),
+                    parcels,
+                    outcomes,
+                );
             }
         }
         Ok(())
@@ -97,13 +106,20 @@ impl Transfer {
         let mut groups: Vec<(u16, Vec<usize>)> = Vec::new();
         for (slot, chosen) in by_slot(target, chosen.to_vec(), |&at| orders[at].key)? {
             for batch in batches(&sizes(orders, &chosen), source.batch_bytes) {
-                groups.extend(chosen[batch].chunks(width).map(|group| (slot, group.to_vec())));
+                groups.extend(
+                    chosen[batch]
+                        .chunks(width)
+                        .map(|group| (slot, group.to_vec())),
+                );
             }
         }
         for wave in groups.chunks(LANES) {
             let mut lanes = Vec::new();
             for (slot, group) in wave {
-                lanes.push(self.watch(&mut sites.stores[self.to], *slot, orders, group).await?);
+                lanes.push(
+                    self.watch(&mut sites.stores[self.to], *slot, orders, group)
+                        .await?,
+                );
             }
             sites.barrier().await?;
             let (source, target) = self.stores(sites)?;
@@ -119,8 +135,12 @@ impl Transfer {
                     }
                 }
                 let Some(mut lane) = lane else { continue };
-                let parcels = self.pack(source, target, orders, &unchanged, outcomes).await?;
-                let replies = target.exchange(&mut lane, &transaction(*slot, &parcels)).await?;
+                let parcels = self
+                    .pack(source, target, orders, &unchanged, outcomes)
+                    .await?;
+                let replies = target
+                    .exchange(&mut lane, &transaction(*slot, &parcels))
+                    .await?;
                 judge(target, replies.iter(), &parcels, outcomes);
                 // Whatever its outcome, EXEC has ended the watch.
                 if replies.last().is_some_and(|exec| !exec.is_error()) {
@@ -162,7 +182,12 @@ impl Transfer {
     ) -> Result<Vec<(usize, Parcel)>> {
         let (mut parcels, mut copied, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
         for &at in chosen {
-            let Order { key, source, target, recipe } = orders[at];
+            let Order {
+                key,
+                source,
+                target,
+                recipe,
+            } = orders[at];
             if let Some(recipe) = recipe {
                 let recipe = Requests::parse(recipe).unwrap_or_default();
                 let mut commands = Requests::of(&[b"UNLINK".as_slice(), key]);
@@ -170,10 +195,17 @@ impl Transfer {
                 parcels.push((at, Parcel(commands)));
             } else {
                 copied.push(at);
-                wanted.push(Wanted { key, version: source, replace: target.is_some() });
+                wanted.push(Wanted {
+                    key,
+                    version: source,
+                    replace: target.is_some(),
+                });
             }
         }
-        for (at, packed) in copied.into_iter().zip(data::pack(source, target, self.db, &wanted).await?) {
+        for (at, packed) in copied
+            .into_iter()
+            .zip(data::pack(source, target, self.db, &wanted).await?)
+        {
             match packed {
                 Ok(parcel) => parcels.push((at, parcel)),
                 Err(outcome) => outcomes[at] = outcome,
@@ -191,7 +223,10 @@ impl Transfer {
 }
 
 fn sizes(orders: &[Order<'_>], chosen: &[usize]) -> Vec<u64> {
-    chosen.iter().map(|&at| orders[at].source.map_or(0, |print| print.size)).collect()
+    chosen
+        .iter()
+        .map(|&at| orders[at].source.map_or(0, |print| print.size))
+        .collect()
 }
 
 /// What may share a transaction: in a Cluster the keys of one slot, and otherwise all.

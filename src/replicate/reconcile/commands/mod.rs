@@ -29,11 +29,15 @@ struct Pace {
 
 impl Pace {
     fn new(rate: Option<u64>) -> Self {
-        Self { rate, start: Instant::now() }
+        Self {
+            rate,
+            start: Instant::now(),
+        }
     }
 
     fn page(&self) -> usize {
-        self.rate.map_or(PAGE_KEYS, |rate| (rate / 2).clamp(1, PAGE_KEYS)) as usize
+        self.rate
+            .map_or(PAGE_KEYS, |rate| (rate / 2).clamp(1, PAGE_KEYS)) as usize
     }
 
     /// Waits out the time that `keys` are due since the last call.
@@ -68,6 +72,11 @@ impl Retry {
     }
 
     fn allows(&mut self, error: &Error) -> bool {
-        error.may_pass() && self.failing_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE
+        error.may_pass()
+            && self
+                .failing_since
+                .get_or_insert_with(Instant::now)
+                .elapsed()
+                < PATIENCE
     }
 }

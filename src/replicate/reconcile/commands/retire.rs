@@ -16,11 +16,23 @@ pub async fn retire(settings: &Arc<Settings>, id: &str, force: bool) -> Result<P
     let registry = sites.registry().await?;
     let mut sources = registry.newest();
     sources.retain(|_, presence| !presence.left);
-    let found = id.parse::<SourceId>().ok().and_then(|id| sources.get_key_value(&id));
+    let found = id
+        .parse::<SourceId>()
+        .ok()
+        .and_then(|id| sources.get_key_value(&id));
     let Some((id, &presence)) = found else {
-        let known: Vec<String> = sources.iter().map(|(id, source)| format!("{id} ({})", source.host)).collect();
-        let known = if known.is_empty() { "none".to_owned() } else { known.join(", ") };
-        return Err(Error::Usage(format!("there is no source `{id}`; the DCs know {known}")));
+        let known: Vec<String> = sources
+            .iter()
+            .map(|(id, source)| format!("{id} ({})", source.host))
+            .collect();
+        let known = if known.is_empty() {
+            "none".to_owned()
+        } else {
+            known.join(", ")
+        };
+        return Err(Error::Usage(format!(
+            "there is no source `{id}`; the DCs know {known}"
+        )));
     };
     let silent_after = settings.dual_write.reconcile.silent_after;
     if !force && !presence.is_silent(unix_ms(), silent_after) {
@@ -39,7 +51,9 @@ pub async fn retire(settings: &Arc<Settings>, id: &str, force: bool) -> Result<P
         store.run_checked(0, &plan).await?;
     }
     for store in &mut sites.stores {
-        store.call(&[b"HDEL", names::SOURCES.as_bytes(), id.as_bytes()]).await?;
+        store
+            .call(&[b"HDEL", names::SOURCES.as_bytes(), id.as_bytes()])
+            .await?;
     }
     Ok(presence.clone())
 }

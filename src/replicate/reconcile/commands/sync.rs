@@ -93,7 +93,13 @@ pub async fn sync(
             None => continue,
         };
         progress(next.sweep.progress());
-        pace.done(next.sweep.progress().done.saturating_sub(bookmark.sweep.progress().done)).await;
+        pace.done(
+            next.sweep
+                .progress()
+                .done
+                .saturating_sub(bookmark.sweep.progress().done),
+        )
+        .await;
         bookmark = next;
     }
     finish(&mut sites, &options, &bookmark).await?;
@@ -105,7 +111,12 @@ pub async fn sync(
 }
 
 async fn begin(sites: &mut Sites, options: &SyncOptions) -> Result<Bookmark> {
-    let SyncOptions { from, to, delete_extra, .. } = options;
+    let SyncOptions {
+        from,
+        to,
+        delete_extra,
+        ..
+    } = options;
     let source = Dataset::read(&mut sites.stores[FROM]).await?;
     let target = Dataset::read(&mut sites.stores[TO]).await?;
     let (source_empty, target_empty) = (is_empty(sites, FROM).await?, is_empty(sites, TO).await?);
@@ -120,7 +131,9 @@ async fn begin(sites: &mut Sites, options: &SyncOptions) -> Result<Bookmark> {
         )));
     }
     if source.is_none() {
-        Dataset::new(BTreeSet::new(), false).write(&mut sites.stores[FROM]).await?;
+        Dataset::new(BTreeSet::new(), false)
+            .write(&mut sites.stores[FROM])
+            .await?;
     }
     let store = &mut sites.stores[TO];
     let dataset = match target {
@@ -132,9 +145,12 @@ async fn begin(sites: &mut Sites, options: &SyncOptions) -> Result<Bookmark> {
         }
     };
 
-    let earlier = store.call(&[b"GET", names::sync_progress(from).as_bytes()]).await?;
+    let earlier = store
+        .call(&[b"GET", names::sync_progress(from).as_bytes()])
+        .await?;
     let earlier = earlier.view().bytes().and_then(stored::parse::<Bookmark>);
-    let fits = |earlier: &Bookmark| (earlier.dataset, earlier.delete_extra) == (dataset, *delete_extra);
+    let fits =
+        |earlier: &Bookmark| (earlier.dataset, earlier.delete_extra) == (dataset, *delete_extra);
     if let Some(mut earlier) = earlier.filter(|earlier| !options.restart && fits(earlier)) {
         earlier.report.resumed = true;
         return Ok(earlier);
@@ -149,7 +165,10 @@ async fn begin(sites: &mut Sites, options: &SyncOptions) -> Result<Bookmark> {
 }
 
 async fn is_empty(sites: &mut Sites, dc: usize) -> Result<bool> {
-    Ok(Scanner::default().next(&mut sites.stores[dc], 100).await?.is_none())
+    Ok(Scanner::default()
+        .next(&mut sites.stores[dc], 100)
+        .await?
+        .is_none())
 }
 
 /// Returns the bookmark after the page, or `None` if there was no page left.
@@ -163,19 +182,38 @@ async fn copy_page(
         return Ok(None);
     };
     let report = &mut bookmark.report;
-    Backfill { sites, db: page.db, delete_extra: options.delete_extra, report }.settle(&page.keys).await?;
-    let (key, value) = (names::sync_progress(&options.from), stored::encode(&bookmark));
-    sites.stores[TO].call(&[b"SET", key.as_bytes(), &value, b"PX", RESUMABLE]).await?;
+    Backfill {
+        sites,
+        db: page.db,
+        delete_extra: options.delete_extra,
+        report,
+    }
+    .settle(&page.keys)
+    .await?;
+    let (key, value) = (
+        names::sync_progress(&options.from),
+        stored::encode(&bookmark),
+    );
+    sites.stores[TO]
+        .call(&[b"SET", key.as_bytes(), &value, b"PX", RESUMABLE])
+        .await?;
     Ok(Some(bookmark))
 }
 
 async fn finish(sites: &mut Sites, options: &SyncOptions, bookmark: &Bookmark) -> Result<()> {
     let SyncOptions { from, to, .. } = options;
-    sites.stores[TO].call(&[b"DEL", names::sync_progress(from).as_bytes()]).await?;
+    sites.stores[TO]
+        .call(&[b"DEL", names::sync_progress(from).as_bytes()])
+        .await?;
     let source = Dataset::read(&mut sites.stores[FROM]).await?;
     let target = Dataset::read(&mut sites.stores[TO]).await?;
-    let (Some(mut source), Some(mut target)) = (source, target.filter(|target| target.id == bookmark.dataset)) else {
-        return Err(Error::Usage("a DC lost its data meanwhile; see `twinspan status`".to_owned()));
+    let (Some(mut source), Some(mut target)) = (
+        source,
+        target.filter(|target| target.id == bookmark.dataset),
+    ) else {
+        return Err(Error::Usage(
+            "a DC lost its data meanwhile; see `twinspan status`".to_owned(),
+        ));
     };
     if bookmark.report.failed > 0 {
         return Ok(());
@@ -186,13 +224,19 @@ async fn finish(sites: &mut Sites, options: &SyncOptions, bookmark: &Bookmark) -
         source.gain(|dc| dc == to);
         source.write(&mut sites.stores[FROM]).await?;
     }
-    sites.stores[TO].call(&[b"SADD", names::UNRECORDED.as_bytes(), b""]).await?;
+    sites.stores[TO]
+        .call(&[b"SADD", names::UNRECORDED.as_bytes(), b""])
+        .await?;
     let marked = sites.stores[TO].topology().mark_intact(to).await;
     marked.map_err(|error| Error::Usage(format!("cannot record that DC {to} is intact: {error:#}")))
 }
 
 /// Waits for as long as the proxies keep settling the keys that were handed over.
-async fn await_busy_keys(sites: &mut Sites, settings: &Settings, report: &mut SyncReport) -> Result<()> {
+async fn await_busy_keys(
+    sites: &mut Sites,
+    settings: &Settings,
+    report: &mut SyncReport,
+) -> Result<()> {
     let silent_after = settings.dual_write.reconcile.silent_after;
     let registry = sites.registry().await?;
     let alive = |source: &&Presence| !source.is_silent(unix_ms(), silent_after) && !source.left;

@@ -64,7 +64,10 @@ pub async fn verify(
     let mut sweep = Sweep::of_first(sites.stores.len());
     loop {
         let before = sweep.progress().done;
-        let page = match retry.judge(sweep.next(&mut sites, pace.page()).await).await? {
+        let page = match retry
+            .judge(sweep.next(&mut sites, pace.page()).await)
+            .await?
+        {
             Some(Some(page)) => page,
             Some(None) => break,
             None => continue,
@@ -78,9 +81,12 @@ pub async fn verify(
         report.different += differences.len() as u64;
         report.busy += busy;
         let room = options.limit.saturating_sub(report.differences.len());
-        report.differences.extend(differences.into_iter().take(room));
+        report
+            .differences
+            .extend(differences.into_iter().take(room));
         progress(sweep.progress());
-        pace.done(sweep.progress().done.saturating_sub(before)).await;
+        pace.done(sweep.progress().done.saturating_sub(before))
+            .await;
     }
     report.equal = report.different == 0 && report.functions.is_empty();
     Ok(report)
@@ -92,18 +98,25 @@ async fn compare(sites: &mut Sites, page: &Page) -> Result<(Vec<Difference>, u64
     let mut differences = Vec::new();
     for attempt in 0..ATTEMPTS {
         let rows = sites.look(page.db, &keys, attempt > 0).await?;
-        let unequal = keys.drain(..).zip(rows).filter(|(_, versions)| !all_same(versions));
+        let unequal = keys
+            .drain(..)
+            .zip(rows)
+            .filter(|(_, versions)| !all_same(versions));
         let (unsure, before): (Vec<&[u8]>, Vec<Vec<Version>>) = unequal.unzip();
         if unsure.is_empty() {
             break;
         }
         sites.barrier().await?;
-        let findings = sites.look_again(page.db, &unsure, &before, attempt > 0).await?;
+        let findings = sites
+            .look_again(page.db, &unsure, &before, attempt > 0)
+            .await?;
         for (key, finding) in unsure.into_iter().zip(findings) {
             match finding {
                 Finding::Busy => keys.push(key),
                 Finding::Quiet(versions) if all_same(&versions) => {}
-                Finding::Quiet(versions) => differences.push(describe(sites, page.db, key, &versions)),
+                Finding::Quiet(versions) => {
+                    differences.push(describe(sites, page.db, key, &versions))
+                }
             }
         }
     }
@@ -112,9 +125,19 @@ async fn compare(sites: &mut Sites, page: &Page) -> Result<(Vec<Difference>, u64
 
 fn describe(sites: &Sites, db: u32, key: &[u8], versions: &[Version]) -> Difference {
     let copies = || sites.names().into_iter().zip(versions);
-    let missing_in: Vec<String> = copies().filter(|(_, copy)| copy.is_none()).map(|(dc, _)| dc).collect();
-    let timeless = |version: &Version| version.map(|print| Print { deadline: None, ..print });
-    let same_value = versions.windows(2).all(|pair| same(&timeless(&pair[0]), &timeless(&pair[1])));
+    let missing_in: Vec<String> = copies()
+        .filter(|(_, copy)| copy.is_none())
+        .map(|(dc, _)| dc)
+        .collect();
+    let timeless = |version: &Version| {
+        version.map(|print| Print {
+            deadline: None,
+            ..print
+        })
+    };
+    let same_value = versions
+        .windows(2)
+        .all(|pair| same(&timeless(&pair[0]), &timeless(&pair[1])));
     Difference {
         db,
         key: escape(key),
@@ -124,7 +147,9 @@ fn describe(sites: &Sites, db: u32, key: &[u8], versions: &[Version]) -> Differe
             (true, true) => "deadline",
         },
         missing_in,
-        deadlines: copies().filter_map(|(dc, copy)| Some((dc, copy.as_ref()?.deadline))).collect(),
+        deadlines: copies()
+            .filter_map(|(dc, copy)| Some((dc, copy.as_ref()?.deadline)))
+            .collect(),
     }
 }
 
@@ -134,7 +159,11 @@ async fn different_functions(sites: &mut Sites) -> Result<Vec<String>> {
         return Ok(Vec::new());
     }
     sites.barrier().await?;
-    Ok(unequal_libraries(sites).await?.intersection(&first).map(|name| escape(name)).collect())
+    Ok(unequal_libraries(sites)
+        .await?
+        .intersection(&first)
+        .map(|name| escape(name))
+        .collect())
 }
 
 async fn unequal_libraries(sites: &mut Sites) -> Result<BTreeSet<Vec<u8>>> {
@@ -142,6 +171,13 @@ async fn unequal_libraries(sites: &mut Sites) -> Result<BTreeSet<Vec<u8>>> {
     for store in &mut sites.stores {
         primaries.extend(functions::list(store).await?);
     }
-    let differs = |(name, code): &(&Vec<u8>, &Vec<u8>)| primaries.iter().any(|held| held.get(*name) != Some(code));
-    Ok(primaries.iter().flatten().filter(differs).map(|(name, _)| name.clone()).collect())
+    let differs = |(name, code): &(&Vec<u8>, &Vec<u8>)| {
+        primaries.iter().any(|held| held.get(*name) != Some(code))
+    };
+    Ok(primaries
+        .iter()
+        .flatten()
+        .filter(differs)
+        .map(|(name, _)| name.clone())
+        .collect())
 }

@@ -15,7 +15,11 @@ pub async fn copy(capture: &Capture, origin: &mut Store, key: Key, target: &str)
     let mut plan = Plan::default();
     plan.push(&[b"TYPE".as_slice(), &key.name]);
     let replies = origin.run_checked(key.db, &plan).await?;
-    let kind = replies.last().and_then(|kind| kind.bytes()).unwrap_or_default().to_vec();
+    let kind = replies
+        .last()
+        .and_then(|kind| kind.bytes())
+        .unwrap_or_default()
+        .to_vec();
 
     let mut reads = Requests::of(&["MULTI"]);
     for command in ["TYPE", "PEXPIRETIME", "DUMP"] {
@@ -25,7 +29,10 @@ pub async fn copy(capture: &Capture, origin: &mut Store, key: Key, target: &str)
     reads.push_args(&["EXEC"]);
     let name = key.name.clone();
     let build = Box::new(move |replies: &Replies| commands(&name, &kind, replies));
-    if let Err(why) = capture.copy_in_line(key.db, &key.name, target, reads, build).await {
+    if let Err(why) = capture
+        .copy_in_line(key.db, &key.name, target, reads, build)
+        .await
+    {
         // The key stays a suspect, and is asked for again.
         tracing::debug!("cannot copy a busy key in line: {why}");
     }
@@ -42,13 +49,20 @@ fn commands(key: &[u8], expected_kind: &[u8], replies: &Replies) -> Option<Reque
         return Some(commands);
     };
     let plain = kind == expected_kind && *dump.first()? <= LAST_PLAIN_TYPE;
-    match plain.then(|| Walk::from_single_read(key, kind, value)).flatten() {
+    match plain
+        .then(|| Walk::from_single_read(key, kind, value))
+        .flatten()
+    {
         Some(writes) => commands.extend_from(&writes, 0..writes.len()),
         // On its own, so that a target that refuses it keeps what it has.
         None => commands = Requests::of(&[b"RESTORE".as_slice(), key, b"0", dump, b"REPLACE"]),
     }
     if deadline >= 0 {
-        commands.push_args(&[b"PEXPIREAT".as_slice(), key, deadline.to_string().as_bytes()]);
+        commands.push_args(&[
+            b"PEXPIREAT".as_slice(),
+            key,
+            deadline.to_string().as_bytes(),
+        ]);
     }
     Some(commands)
 }

@@ -62,7 +62,11 @@ impl Courier {
 
     /// Works until `stop`, and then hands itself back for [`Self::last_visit`].
     pub async fn run(mut self, stop: CancellationToken) -> Self {
-        let (context, feed, dc) = (self.context.clone(), self.feed.clone(), self.store.dc.clone());
+        let (context, feed, dc) = (
+            self.context.clone(),
+            self.feed.clone(),
+            self.store.dc.clone(),
+        );
         let visits = async {
             loop {
                 // The shipper reports a DC that cannot be reached, and the leader its effect.
@@ -102,7 +106,9 @@ impl Courier {
     /// Returns how long to pause before the next. It is safe to cancel.
     async fn visit(&mut self, left: bool) -> Result<Duration> {
         if !self.informed {
-            let earlier = registry::read(&mut self.store).await?.remove(&self.context.journal.source());
+            let earlier = registry::read(&mut self.store)
+                .await?
+                .remove(&self.context.journal.source());
             let earlier = earlier.unwrap_or_default();
             (self.trailed, self.delivered) = (earlier.trailed, earlier.delivered);
             self.informed = true;
@@ -114,7 +120,9 @@ impl Courier {
         let (mut post, skips) = (Post::default(), self.feed.news().skips);
         let trailed = self.collect(&mut post).await;
         let connected = self.feed.news().confirmed.is_some();
-        let kept = |(_, due): &(u64, Position)| connected && trailed.is_some_and(|at| at.items >= due.items);
+        let kept = |(_, due): &(u64, Position)| {
+            connected && trailed.is_some_and(|at| at.items >= due.items)
+        };
         let delivered = self.promise.filter(kept).map(|(time, _)| time);
         let writes_to = self.context.topology.routes().write_dc.clone();
         if skips != self.skips_reported {
@@ -155,12 +163,19 @@ impl Courier {
             Some(promise) => promise,
             None => {
                 let time = now_micros().max(self.delivered + 1);
-                *self.promise.insert((time, self.context.capture.settled().await))
+                *self
+                    .promise
+                    .insert((time, self.context.capture.settled().await))
             }
         };
         loop {
             let progressed = self.feed.progressed.notified();
-            if self.feed.news().confirmed.is_some_and(|at| at.items >= due.items) {
+            if self
+                .feed
+                .news()
+                .confirmed
+                .is_some_and(|at| at.items >= due.items)
+            {
                 return;
             }
             progressed.await;
@@ -175,7 +190,8 @@ impl Courier {
                 self.trailed = None;
             }
             let resumed_at = self.trailed.or(news.resumed_at);
-            self.trailed = resumed_at.map(|at| news.went_back.take().map_or(at, |back| back.min(at)));
+            self.trailed =
+                resumed_at.map(|at| news.went_back.take().map_or(at, |back| back.min(at)));
             news.confirmed
         };
         let settings = self.context.settings();
@@ -207,16 +223,28 @@ impl Courier {
         }
         let file = journal.dir().to_owned();
         let read = tokio::task::spawn_blocking(move || journal.read(from, CHUNK_BYTES)).await;
-        read.unwrap_or_else(|error| Err(ReadError::Io { file, error: error.into() }))
+        read.unwrap_or_else(|error| {
+            Err(ReadError::Io {
+                file,
+                error: error.into(),
+            })
+        })
     }
 
     /// Takes the records up to `confirmed`, and returns the position after them.
     fn take_chunk(&mut self, chunk: &Chunk, confirmed: Position, post: &mut Post) -> Position {
         let news = self.feed.news();
-        let first = chunk.entries().next().map_or(chunk.end(), |entry| entry.start).items;
+        let first = chunk
+            .entries()
+            .next()
+            .map_or(chunk.end(), |entry| entry.start)
+            .items;
         let items = first..chunk.end().items;
         let mut marks = vec![Marks::NONE; items.end.saturating_sub(first) as usize];
-        let before_restart = (0..news.resumed_at.map_or(0, |at| at.items), Doubt::Unobserved);
+        let before_restart = (
+            0..news.resumed_at.map_or(0, |at| at.items),
+            Doubt::Unobserved,
+        );
         for (doubted, doubt) in news.doubts.iter().chain([&before_restart]) {
             for item in doubted.start.max(items.start)..doubted.end.min(items.end) {
                 marks[(item - first) as usize] |= match doubt {
@@ -233,22 +261,41 @@ impl Courier {
             let Ok(record) = Record::parse_header(entry.payload) else {
                 continue;
             };
-            let arrival = news.arrivals.partition_point(|(at, _)| at.items < entry.end.items);
-            let applied = news.arrivals.get(arrival).map_or_else(now_micros, |&(_, time)| time);
-            let doubts = marks.get((entry.start.items - first) as usize..).unwrap_or_default();
-            self.triage.record(record, entry.start.items, applied, doubts, post);
+            let arrival = news
+                .arrivals
+                .partition_point(|(at, _)| at.items < entry.end.items);
+            let applied = news
+                .arrivals
+                .get(arrival)
+                .map_or_else(now_micros, |&(_, time)| time);
+            let doubts = marks
+                .get((entry.start.items - first) as usize..)
+                .unwrap_or_default();
+            self.triage
+                .record(record, entry.start.items, applied, doubts, post);
         }
         chunk.end()
     }
 
     /// Returns whether a barrier is waiting, and the requests for copies in line.
-    async fn post(&mut self, post: &Post, presence: &Presence, admitted: bool) -> Result<(bool, Vec<Vec<u8>>)> {
+    async fn post(
+        &mut self,
+        post: &Post,
+        presence: &Presence,
+        admitted: bool,
+    ) -> Result<(bool, Vec<Vec<u8>>)> {
         let source = self.context.journal.source();
         let mut args = vec![
             source.to_string().into_bytes(),
             stored::encode(presence),
             u8::from(admitted).to_string().into_bytes(),
-            self.context.settings().dual_write.reconcile.memory.to_string().into_bytes(),
+            self.context
+                .settings()
+                .dual_write
+                .reconcile
+                .memory
+                .to_string()
+                .into_bytes(),
             post.unrecorded.len().to_string().into_bytes(),
         ];
         args.extend(post.unrecorded.iter().map(|dc| dc.clone().into_bytes()));
@@ -257,11 +304,20 @@ impl Courier {
         }
         let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
         let copies = names::copy_requests(source, &presence.writes_to);
-        let keys = [names::SOURCES, names::RETIRED, names::TRAIL, names::UNRECORDED, names::HURRY, &copies];
+        let keys = [
+            names::SOURCES,
+            names::RETIRED,
+            names::TRAIL,
+            names::UNRECORDED,
+            names::HURRY,
+            &copies,
+        ];
         let reply = self.store.eval(POST, &keys, &args).await?;
         let mut reply = reply.view().items();
         let hurry = reply.next().and_then(|hurry| hurry.int()) == Some(1);
-        let copies = reply.flat_map(|keys| keys.items()).filter_map(|key| key.bytes());
+        let copies = reply
+            .flat_map(|keys| keys.items())
+            .filter_map(|key| key.bytes());
         Ok((hurry, copies.map(<[u8]>::to_vec).collect()))
     }
 

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::journal::SourceId;
 use crate::replicate::reconcile::trail::{Entry, Marks, Write};
-use crate::replicate::record::{Command, Op, Reason, Record, Traits};
+use crate::replicate::record::{Command, Op, Record, Traits};
 
 /// A write that took longer, in microseconds, may have outlived a deadline that nobody recalls.
 const LATE: u64 = 1_000_000;
@@ -70,7 +70,14 @@ impl Triage {
 
     /// Takes a record whose items are numbered from `serial`, and were applied by `applied`.
     /// `doubts` has the shipper's marks for each of them.
-    pub fn record(&mut self, record: Record<'_>, serial: u64, applied: u64, doubts: &[Marks], out: &mut Post) {
+    pub fn record(
+        &mut self,
+        record: Record<'_>,
+        serial: u64,
+        applied: u64,
+        doubts: &[Marks],
+        out: &mut Post,
+    ) {
         let header = record.header;
         if !header.is_for(&self.target) {
             return;
@@ -91,7 +98,10 @@ impl Triage {
             };
             match item.op {
                 Op::Command(command) if command.keys.is_empty() && swaps_databases(command) => {
-                    entry.push(&Write { marks: Marks::ALL_KEYS, ..write });
+                    entry.push(&Write {
+                        marks: Marks::ALL_KEYS,
+                        ..write
+                    });
                 }
                 Op::Command(command) => {
                     if header.only_to.is_some() {
@@ -101,14 +111,15 @@ impl Triage {
                         entry.push(&self.judge(Write { key, ..write }, command));
                     }
                 }
-                Op::Suspect { key, reason } => {
-                    let marks = match reason {
-                        Reason::MaybeExpired => Marks::MAYBE_EXPIRED,
-                        _ => Marks::UNREPLAYED,
-                    };
-                    entry.push(&Write { key, marks, ..write });
-                }
-                Op::Flush { .. } => entry.push(&Write { marks: Marks::ALL_KEYS, ..write }),
+                Op::Suspect { key, .. } => entry.push(&Write {
+                    key,
+                    marks: Marks::UNREPLAYED,
+                    ..write
+                }),
+                Op::Flush { .. } => entry.push(&Write {
+                    marks: Marks::ALL_KEYS,
+                    ..write
+                }),
                 Op::Resync { .. } => out.lose(header.origin),
                 Op::Publish { .. } => {}
             }
@@ -129,7 +140,12 @@ impl Triage {
             write.marks = write.marks.without(Marks::UNOBSERVED) | Marks::OVERWRITES;
         } else if !write.marks.has(Marks::COPY) {
             let window = write.written.saturating_sub(self.skew)..=write.applied + self.skew;
-            if delay > LATE || self.deadlines.get(hash).is_some_and(|at| window.contains(&at)) {
+            if delay > LATE
+                || self
+                    .deadlines
+                    .get(hash)
+                    .is_some_and(|at| window.contains(&at))
+            {
                 write.marks |= Marks::LATE;
             }
         }
@@ -174,5 +190,8 @@ impl Post {
 
 fn swaps_databases(command: Command<'_>) -> bool {
     let start = b"*3\r\n$6\r\nSWAPDB";
-    command.frame.get(..start.len()).is_some_and(|frame| frame.eq_ignore_ascii_case(start))
+    command
+        .frame
+        .get(..start.len())
+        .is_some_and(|frame| frame.eq_ignore_ascii_case(start))
 }

@@ -22,7 +22,9 @@ pub async fn list(store: &mut Store) -> Result<Vec<Libraries>> {
 }
 
 async fn list_on(store: &mut Store, node: &Arc<Node>) -> Result<Libraries> {
-    let reply = store.call_node(node, 0, &[b"FUNCTION", b"LIST", b"WITHCODE"]).await?;
+    let reply = store
+        .call_node(node, 0, &[b"FUNCTION", b"LIST", b"WITHCODE"])
+        .await?;
     let libraries = reply.view().items().filter_map(|library| {
         let field = |name| Some(library.field(name)?.bytes()?.to_vec());
         Some((field("library_name")?, field("library_code")?))
@@ -37,16 +39,23 @@ pub async fn copy(source: &mut Store, target: &mut Store, delete_extra: bool) ->
     let deployment = target.deployment()?;
     let mut most = 0;
     for (shard, primary) in deployment.primaries()?.iter().enumerate() {
-        let Some(slot) = (0..SLOTS as u16).find(|&slot| deployment.shard_index(slot) == shard) else {
+        let Some(slot) = (0..SLOTS as u16).find(|&slot| deployment.shard_index(slot) == shard)
+        else {
             continue;
         };
         let held = list_on(target, primary).await?;
         let mut changes = Requests::new();
-        for name in held.keys().filter(|name| delete_extra && !wanted.contains_key(*name)) {
+        for name in held
+            .keys()
+            .filter(|name| delete_extra && !wanted.contains_key(*name))
+        {
             changes.push_args(&[b"FUNCTION".as_slice(), b"DELETE", name]);
         }
         let deleted = changes.len();
-        for (_, code) in wanted.iter().filter(|(name, code)| held.get(*name) != Some(code)) {
+        for (_, code) in wanted
+            .iter()
+            .filter(|(name, code)| held.get(*name) != Some(code))
+        {
             changes.push_args(&[b"FUNCTION".as_slice(), b"LOAD", b"REPLACE", code]);
         }
         if changes.is_empty() {

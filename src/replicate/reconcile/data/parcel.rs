@@ -84,14 +84,20 @@ pub async fn pack(
     let (mut dumped, mut to_rebuild) = (0, Vec::new());
     for (index, wanted) in wanted.iter().enumerate() {
         let Some(print) = wanted.version else {
-            parcels.push(Ok(Parcel(Requests::of(&[b"UNLINK".as_slice(), wanted.key]))));
+            parcels.push(Ok(Parcel(Requests::of(&[
+                b"UNLINK".as_slice(),
+                wanted.key,
+            ]))));
             continue;
         };
         let dump = as_dump(wanted).then(|| {
             dumped += 1;
             replies.get(dumped - 1)?.bytes()
         });
-        match dump.flatten().filter(|dump| Some(dump_digest(dump)) == print.dump) {
+        match dump
+            .flatten()
+            .filter(|dump| Some(dump_digest(dump)) == print.dump)
+        {
             Some(dump) => parcels.push(Ok(restore(wanted, &print, dump))),
             None => {
                 parcels.push(Err(Outcome::Changed));
@@ -137,16 +143,29 @@ pub async fn pack(
 fn restore(wanted: &Wanted<'_>, print: &Print, dump: &[u8]) -> Parcel {
     let mut digits = itoa::Buffer::new();
     let deadline = digits.format(print.deadline.unwrap_or(0)).as_bytes();
-    let args: [&[u8]; 6] = [b"RESTORE", wanted.key, deadline, dump, b"ABSTTL", b"REPLACE"];
+    let args: [&[u8]; 6] = [
+        b"RESTORE", wanted.key, deadline, dump, b"ABSTTL", b"REPLACE",
+    ];
     Parcel(Requests::of(&args[..if wanted.replace { 6 } else { 5 }]))
 }
 
-fn put_in_place(mut commands: Requests, wanted: &Wanted<'_>, print: &Print, stage: &[u8]) -> Parcel {
+fn put_in_place(
+    mut commands: Requests,
+    wanted: &Wanted<'_>,
+    print: &Print,
+    stage: &[u8],
+) -> Parcel {
     match print.deadline.map(|deadline| deadline.to_string()) {
-        Some(deadline) => commands.push_args(&[b"PEXPIREAT".as_slice(), stage, deadline.as_bytes()]),
+        Some(deadline) => {
+            commands.push_args(&[b"PEXPIREAT".as_slice(), stage, deadline.as_bytes()])
+        }
         None => commands.push_args(&[b"PERSIST".as_slice(), stage]),
     }
-    let rename: &[u8] = if wanted.replace { b"RENAME" } else { b"RENAMENX" };
+    let rename: &[u8] = if wanted.replace {
+        b"RENAME"
+    } else {
+        b"RENAMENX"
+    };
     commands.push_args(&[rename, stage, wanted.key]);
     commands.push_args(&[b"UNLINK".as_slice(), stage]);
     Parcel(commands)
@@ -190,8 +209,10 @@ async fn build_in_pieces(
     }
     // Eviction or a failover may have taken some pieces.
     let built = look(&mut [target], db, &[stage], true).await?[0][0];
-    Ok(match built.is_some_and(|built| built.content == print.content) {
-        true => Outcome::Done,
-        false => Outcome::Changed,
-    })
+    Ok(
+        match built.is_some_and(|built| built.content == print.content) {
+            true => Outcome::Done,
+            false => Outcome::Changed,
+        },
+    )
 }

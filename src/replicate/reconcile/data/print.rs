@@ -65,7 +65,12 @@ pub async fn look(
         walks.push(add_content(store, db, keys, &unsure, column));
     }
     try_join_all(walks).await?;
-    let row = |key| columns.iter().map(|column: &Vec<Version>| column[key]).collect();
+    let row = |key| {
+        columns
+            .iter()
+            .map(|column: &Vec<Version>| column[key])
+            .collect()
+    };
     Ok((0..keys.len()).map(row).collect())
 }
 
@@ -76,11 +81,16 @@ async fn glance(store: &mut Store, db: u32, keys: &[&[u8]]) -> Result<Vec<Versio
     };
     let limit = store.batch_bytes;
     let dumped = |print: &Print| if print.size > limit { 0 } else { print.size };
-    let weights: Vec<u64> = versions.iter().map(|v| v.as_ref().map_or(0, dumped)).collect();
+    let weights: Vec<u64> = versions
+        .iter()
+        .map(|v| v.as_ref().map_or(0, dumped))
+        .collect();
     for batch in batches(&weights, limit) {
         let mut plan = Plan::default();
         for index in batch.clone() {
-            let Some(print) = versions[index] else { continue };
+            let Some(print) = versions[index] else {
+                continue;
+            };
             plan.push(&[b"PEXPIRETIME".as_slice(), keys[index]]);
             if print.size <= limit {
                 plan.push(&[b"DUMP".as_slice(), keys[index]]);
@@ -115,7 +125,11 @@ async fn sizes(store: &mut Store, db: u32, keys: &[&[u8]]) -> Result<Vec<Version
         }
         for reply in store.run(db, &plan).await?.iter() {
             // Where MEMORY is not allowed, a key passes for small.
-            let size = if reply.is_error() { Some(1024) } else { reply.int() };
+            let size = if reply.is_error() {
+                Some(1024)
+            } else {
+                reply.int()
+            };
             versions.push(size.map(|size| Print {
                 size: size.unsigned_abs(),
                 ..Print::default()
@@ -132,7 +146,9 @@ async fn add_content(
     unsure: &[usize],
     versions: &mut [Version],
 ) -> Result<()> {
-    let held = unsure.iter().filter_map(|&index| Some((index, versions[index]?.size)));
+    let held = unsure
+        .iter()
+        .filter_map(|&index| Some((index, versions[index]?.size)));
     let (indexes, sizes): (Vec<usize>, Vec<u64>) = held.unzip();
     for batch in batches(&sizes, store.batch_bytes) {
         let mut walks = Vec::with_capacity(batch.len());
@@ -181,7 +197,11 @@ mod tests {
     use super::*;
 
     fn print(dump: Option<u128>, content: Option<u128>) -> Version {
-        Some(Print { dump, content, ..Print::default() })
+        Some(Print {
+            dump,
+            content,
+            ..Print::default()
+        })
     }
 
     #[test]
@@ -200,7 +220,10 @@ mod tests {
     #[test]
     fn deadlines_count() {
         let lasting = print(Some(1), None);
-        let expiring = lasting.map(|print| Print { deadline: Some(5), ..print });
+        let expiring = lasting.map(|print| Print {
+            deadline: Some(5),
+            ..print
+        });
         assert!(!same(&lasting, &expiring));
     }
 

@@ -62,13 +62,19 @@ impl Scanner {
             let scan: [&[u8]; 4] = [b"SCAN", cursor.as_bytes(), b"COUNT", step.as_bytes()];
             let reply = store.call_node(&shard.primary, db, &scan).await?;
             let (cursor, found) = (reply.view().item(0), reply.view().item(1));
-            for key in found.into_iter().flat_map(Reply::items).filter_map(Reply::bytes) {
+            for key in found
+                .into_iter()
+                .flat_map(Reply::items)
+                .filter_map(Reply::bytes)
+            {
                 if !is_reserved(key) {
                     bytes += key.len();
                     keys.push(key.to_vec());
                 }
             }
-            at.cursor = cursor.and_then(|cursor| cursor.text()?.parse().ok()).unwrap_or(0);
+            at.cursor = cursor
+                .and_then(|cursor| cursor.text()?.parse().ok())
+                .unwrap_or(0);
             if at.cursor == 0 {
                 at.db += 1;
             }
@@ -94,7 +100,9 @@ impl Scanner {
         }
         let (mut shards, mut total) = (Vec::new(), 0);
         for primary in deployment.primaries()? {
-            let info = store.call_node(&primary, 0, &[b"INFO", b"server", b"keyspace"]).await?;
+            let info = store
+                .call_node(&primary, 0, &[b"INFO", b"server", b"keyspace"])
+                .await?;
             let mut databases = Vec::new();
             for line in String::from_utf8_lossy(info.view().bytes().unwrap_or_default()).lines() {
                 if line.starts_with("run_id:") {

@@ -146,7 +146,9 @@ impl Store {
         args: &[&[u8]],
     ) -> Result<OwnedReply> {
         let replies = self.run_on(node, db, &Requests::of(args)).await?;
-        Ok(self.check(replies.last().unwrap_or(Reply::new(b"")))?.to_owned())
+        Ok(self
+            .check(replies.last().unwrap_or(Reply::new(b"")))?
+            .to_owned())
     }
 
     /// As [`Self::run`], but an error reply is an error.
@@ -271,11 +273,18 @@ impl Store {
             }
         }
         let node = node.clone();
-        Ok(Lane { node, db, connection })
+        Ok(Lane {
+            node,
+            db,
+            connection,
+        })
     }
 
     pub fn release(&mut self, lane: Lane) {
-        self.idle.entry((lane.node.id, lane.db)).or_default().push(lane);
+        self.idle
+            .entry((lane.node.id, lane.db))
+            .or_default()
+            .push(lane);
     }
 
     /// Closes all but one connection to each server and database.

@@ -43,11 +43,25 @@ impl StreamWalk {
             Step::Consumers => plan.push_keyed(2, &[b"XINFO".as_slice(), b"CONSUMERS", key, group]),
             Step::Pending => {
                 let count = PENDING_PAGE.to_string();
-                plan.push(&[b"XPENDING".as_slice(), key, group, from, b"+", count.as_bytes()]);
+                plan.push(&[
+                    b"XPENDING".as_slice(),
+                    key,
+                    group,
+                    from,
+                    b"+",
+                    count.as_bytes(),
+                ]);
             }
             Step::Entries => {
                 let count = page.to_string();
-                plan.push(&[b"XRANGE".as_slice(), key, from, b"+", b"COUNT", count.as_bytes()]);
+                plan.push(&[
+                    b"XRANGE".as_slice(),
+                    key,
+                    from,
+                    b"+",
+                    b"COUNT",
+                    count.as_bytes(),
+                ]);
             }
         }
     }
@@ -90,8 +104,14 @@ impl StreamWalk {
             let read = group.field("entries-read")?.bytes().unwrap_or(b"-1");
             content.add(2, &[name, position]);
             // Some releases cap ENTRIESREAD at what the stream has had so far.
-            content.write(&[b"XSETID"], &[b"0-0", b"ENTRIESADDED", &self.entries_added]);
-            content.write(&[b"XGROUP", b"CREATE"], &[name, position, b"ENTRIESREAD", read]);
+            content.write(
+                &[b"XSETID"],
+                &[b"0-0", b"ENTRIESADDED", &self.entries_added],
+            );
+            content.write(
+                &[b"XGROUP", b"CREATE"],
+                &[name, position, b"ENTRIESREAD", read],
+            );
             self.groups.push(name.to_vec());
         }
         self.next_group();
@@ -126,7 +146,11 @@ impl StreamWalk {
 
     fn next_group(&mut self) {
         self.from = b"-".to_vec();
-        self.step = if self.groups.is_empty() { Step::Entries } else { Step::Consumers };
+        self.step = if self.groups.is_empty() {
+            Step::Entries
+        } else {
+            Step::Consumers
+        };
     }
 
     fn take_entries(&mut self, page: Reply<'_>, limit: u64, content: &mut Content) -> Option<bool> {
@@ -134,7 +158,9 @@ impl StreamWalk {
         for entry in page.items() {
             let id = entry.item(0)?.bytes()?;
             let fields = entry.item(1)?.items().map(Reply::bytes);
-            let parts: Vec<&[u8]> = std::iter::once(Some(id)).chain(fields).collect::<Option<_>>()?;
+            let parts: Vec<&[u8]> = std::iter::once(Some(id))
+                .chain(fields)
+                .collect::<Option<_>>()?;
             content.add(4, &parts);
             content.write(&[b"XADD"], &parts);
             self.from = [b"(", id].concat();
@@ -143,7 +169,13 @@ impl StreamWalk {
         let done = reached_last || (page.items().len() as u64) < limit;
         if done {
             let (added, deleted) = (&self.entries_added, &self.max_deleted_id);
-            let state: [&[u8]; 5] = [&self.last_id, b"ENTRIESADDED", added, b"MAXDELETEDID", deleted];
+            let state: [&[u8]; 5] = [
+                &self.last_id,
+                b"ENTRIESADDED",
+                added,
+                b"MAXDELETEDID",
+                deleted,
+            ];
             content.write(&[b"XSETID"], &state);
         }
         Some(done)

@@ -30,7 +30,9 @@ impl Content {
     /// Adds an element. Their order does not matter, so one that has a place must name it.
     pub fn add(&mut self, place: u64, parts: &[&[u8]]) {
         if let Some((last, earlier)) = parts.split_last() {
-            let seed = earlier.iter().fold(place, |seed, part| xxh3_64_with_seed(part, seed));
+            let seed = earlier
+                .iter()
+                .fold(place, |seed, part| xxh3_64_with_seed(part, seed));
             self.digest = self.digest.wrapping_add(xxh3_128_with_seed(last, seed));
         }
     }
@@ -38,7 +40,8 @@ impl Content {
     /// Adds the command `before`, the key's new name, `after`.
     pub fn write(&mut self, before: &[&[u8]], after: &[&[u8]]) {
         if let Some(name) = &self.name {
-            self.commands.push_args(&[before, &[name.as_slice()], after].concat());
+            self.commands
+                .push_args(&[before, &[name.as_slice()], after].concat());
         }
     }
 
@@ -65,7 +68,10 @@ enum Step {
     Type,
     Length,
     Page,
-    FieldDeadlines { fields: Vec<Vec<u8>>, last: bool },
+    FieldDeadlines {
+        fields: Vec<Vec<u8>>,
+        last: bool,
+    },
     Stream(Box<StreamWalk>),
     Done,
     /// The key changed under the walk.
@@ -190,7 +196,10 @@ impl<'a> Walk<'a> {
     }
 
     fn ask_page(&self, plan: &mut Plan) {
-        let (first, last) = (self.seen.to_string(), (self.seen + self.page - 1).to_string());
+        let (first, last) = (
+            self.seen.to_string(),
+            (self.seen + self.page - 1).to_string(),
+        );
         let (first, last, count) = (first.as_bytes(), last.as_bytes(), self.page.to_string());
         let (key, cursor, count) = (self.key, self.cursor.as_slice(), count.as_bytes());
         let args: &[&[u8]] = match self.kind {
@@ -282,7 +291,9 @@ impl<'a> Walk<'a> {
                 items.len()
             }
             Kind::Set => {
-                items.iter().for_each(|member| self.content.add(0, &[member]));
+                items
+                    .iter()
+                    .for_each(|member| self.content.add(0, &[member]));
                 self.content.write_all(b"SADD", &items);
                 items.len()
             }
@@ -300,9 +311,17 @@ impl<'a> Walk<'a> {
             }
         };
         self.seen += count as u64;
-        let last = if scans { self.cursor == b"0" } else { (count as u64) < self.page };
+        let last = if scans {
+            self.cursor == b"0"
+        } else {
+            (count as u64) < self.page
+        };
         if self.kind == Kind::Hash && self.field_deadlines && count > 0 {
-            let fields = items.iter().step_by(2).map(|field| field.to_vec()).collect();
+            let fields = items
+                .iter()
+                .step_by(2)
+                .map(|field| field.to_vec())
+                .collect();
             return Some(Step::FieldDeadlines { fields, last });
         }
         self.after_page(last)
@@ -342,5 +361,7 @@ impl<'a> Walk<'a> {
 
 fn shows_a_change(reply: Reply<'_>) -> bool {
     let signs: [&[u8]; 3] = [b"WRONGTYPE", b"NOGROUP", b"ERR no such key"];
-    reply.error().is_some_and(|error| signs.iter().any(|sign| error.starts_with(sign)))
+    reply
+        .error()
+        .is_some_and(|error| signs.iter().any(|sign| error.starts_with(sign)))
 }

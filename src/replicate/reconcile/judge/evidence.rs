@@ -36,9 +36,9 @@ pub struct Span {
     pub written: u64,
     pub applied: u64,
     pub serial: u64,
-    /// Those of the writes since the last that overwrote the key, including that one.
+    /// Those of all the writes, except that overwriting the key makes good a refusal or a doubt.
     pub marks: Marks,
-    /// The same writes as commands, or nothing if any of them is unknown.
+    /// The writes from the last that overwrote the key, as commands, or nothing if any of them is unknown.
     #[serde(default, skip_serializing_if = "<[u8]>::is_empty")]
     pub commands: Box<[u8]>,
 }
@@ -68,12 +68,11 @@ impl Span {
         }
         self.written = self.written.max(write.written);
         if write.marks.has(Marks::OVERWRITES) {
-            let earlier = Marks::REFUSED | Marks::UNREPLAYED | Marks::MAYBE_EXPIRED;
-            self.marks = self.marks.without(earlier) | write.marks;
+            self.marks = self.marks.without(Marks::REFUSED | Marks::UNREPLAYED) | write.marks;
             self.commands = write.commands.into();
             return;
         }
-        self.marks = self.marks.without(Marks::MAYBE_EXPIRED) | write.marks;
+        self.marks |= write.marks;
         let known = !self.commands.is_empty() && !write.commands.is_empty();
         self.commands = match known && self.commands.len() + write.commands.len() <= MAX_COMMANDS {
             true => [&self.commands, write.commands].concat().into(),
@@ -120,7 +119,8 @@ pub struct Evidence {
 impl Evidence {
     pub fn add(&mut self, span: &Span) {
         self.last_written = self.last_written.max(span.written);
-        let like = |old: &&mut Span| old.link == span.link && old.is_contested() == span.is_contested();
+        let like =
+            |old: &&mut Span| old.link == span.link && old.is_contested() == span.is_contested();
         let Some(old) = self.spans.iter_mut().find(like) else {
             self.spans.push(span.clone());
             return;
@@ -129,8 +129,7 @@ impl Evidence {
         let marks = match (span.is_contested(), span.serial >= old.serial) {
             (true, true) => span.marks,
             (true, false) => old.marks,
-            (false, true) => old.marks.without(Marks::MAYBE_EXPIRED) | span.marks,
-            (false, false) => old.marks | span.marks.without(Marks::MAYBE_EXPIRED),
+            (false, _) => old.marks | span.marks,
         };
         if span.serial >= old.serial {
             old.clone_from(span);

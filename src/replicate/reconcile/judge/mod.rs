@@ -12,5 +12,5 @@ mod window;
 
 pub use evidence::{Evidence, Link, Pin, Span};
 pub use suspects::{Suspect, Suspects};
-pub use verdict::{Action, Side, Loss, Verdict, decide};
+pub use verdict::{Action, Loss, Side, Verdict, decide};
 pub use window::Window;

@@ -53,7 +53,10 @@ pub struct Suspects {
 
 impl Suspects {
     pub fn new(budget: usize) -> Self {
-        Self { budget, ..Self::default() }
+        Self {
+            budget,
+            ..Self::default()
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -126,7 +129,10 @@ impl Suspects {
         if keys.len() > limit {
             keys.select_nth_unstable_by_key(limit, |(_, suspect)| suspect.due);
         }
-        keys.into_iter().take(limit).map(|(key, _)| key.clone()).collect()
+        keys.into_iter()
+            .take(limit)
+            .map(|(key, _)| key.clone())
+            .collect()
     }
 
     pub fn unsaved(&self) -> impl Iterator<Item = (&Key, Option<&Suspect>)> {
@@ -165,7 +171,9 @@ impl Suspects {
         key.db = write.db;
         write.key.clone_into(&mut key.name);
         if write.marks.has(Marks::SUSPICIOUS) {
-            let grave = write.marks.has(Marks::SCRIPT | Marks::UNREPLAYED | Marks::REFUSED);
+            let grave = write
+                .marks
+                .has(Marks::SCRIPT | Marks::UNREPLAYED | Marks::REFUSED);
             let mut span = Span::new(link, write);
             span.commands = Box::default();
             self.accuse(&key, grave, &[&span]);
@@ -181,7 +189,11 @@ impl Suspects {
                     self.copied += 1;
                 }
             } else {
-                if !suspect.writers.iter().any(|(source, _)| *source == link.source) {
+                if !suspect
+                    .writers
+                    .iter()
+                    .any(|(source, _)| *source == link.source)
+                {
                     suspect.writers.push((link.source, link.origin.clone()));
                 }
                 // Stored, because it keeps a rebuild from undoing this write.
@@ -205,18 +217,28 @@ impl Suspects {
         self.update(&key, |suspect| {
             suspect.awaiting_copy.clear();
             let evidence = &mut suspect.evidence;
-            evidence.last_written = spans.iter().fold(evidence.last_written, |t, s| t.max(s.written));
+            evidence.last_written = spans
+                .iter()
+                .fold(evidence.last_written, |t, s| t.max(s.written));
             // A copy in line may have wiped the rival's write in the target, but not at home.
             if let Some(copy) = involved.iter().find(|span| span.marks.has(Marks::COPY)) {
                 let dc = copy.link.origin.clone();
-                evidence.pin = Some(Pin { dc, since: copy.first, firm: true });
+                evidence.pin = Some(Pin {
+                    dc,
+                    since: copy.first,
+                    firm: true,
+                });
             }
         });
     }
 
     /// Adds evidence. Where there is no room for another suspect, a scan has to find the key.
     fn accuse(&mut self, key: &Key, grave: bool, spans: &[&Span]) -> bool {
-        let room = if grave { self.weight < self.budget } else { self.has_room_for_more() };
+        let room = if grave {
+            self.weight < self.budget
+        } else {
+            self.has_room_for_more()
+        };
         if !room && !self.keys.contains_key(key) {
             self.want_scan(spans.iter().map(|span| span.link.origin.as_str()));
             return false;

@@ -53,27 +53,45 @@ pub struct Verdict {
     pub loss: Loss,
 }
 
-const LEAVE: Verdict = Verdict { action: Action::Leave, loss: Loss::None };
+const LEAVE: Verdict = Verdict {
+    action: Action::Leave,
+    loss: Loss::None,
+};
 
 /// `equal` says whether all `copies` are. Every write up to when they were read must be in
 /// `evidence`, and must have been delivered.
-pub fn decide(evidence: &Evidence, copies: &[Side<'_>], equal: bool, policy: &ConflictPolicy) -> Verdict {
-    let mut spans: Vec<&Span> = evidence.spans.iter().collect();
-    let real_write = |span: &&Span| !span.marks.has(Marks::MAYBE_EXPIRED);
-    if spans.iter().any(real_write) || !evidence.unrecorded.is_empty() {
-        spans.retain(real_write);
-    }
-    let contested: Vec<&Span> = spans.iter().copied().filter(|span| span.is_contested()).collect();
+pub fn decide(
+    evidence: &Evidence,
+    copies: &[Side<'_>],
+    equal: bool,
+    policy: &ConflictPolicy,
+) -> Verdict {
+    let spans: Vec<&Span> = evidence.spans.iter().collect();
+    let contested: Vec<&Span> = spans
+        .iter()
+        .copied()
+        .filter(|span| span.is_contested())
+        .collect();
     let is_contest = origins(&contested).len() > 1;
-    let case = Case { evidence, copies, policy };
+    let case = Case {
+        evidence,
+        copies,
+        policy,
+    };
 
     // Equal copies can hide a conflict only where a write was refused in favour of another.
     let refusal = is_contest && contested.iter().any(|span| span.marks.has(Marks::REFUSED));
     if equal && !refusal {
-        return Verdict { action: Action::Keep, loss: Loss::None };
+        return Verdict {
+            action: Action::Keep,
+            loss: Loss::None,
+        };
     }
     match case.pinned(&spans, is_contest) {
-        Some(from) if !equal => Verdict { action: Action::CopyFrom(from), loss: Loss::None },
+        Some(from) if !equal => Verdict {
+            action: Action::CopyFrom(from),
+            loss: Loss::None,
+        },
         _ if is_contest => case.contest(&contested, equal),
         _ => case.sequence(&spans),
     }
@@ -98,7 +116,8 @@ impl Case<'_> {
                 return is_contest || (foreign && weight(span) > Weight::Symptom);
             }
             let only_there = foreign && span.marks.has(Marks::SCRIPT | Marks::UNREPLAYED);
-            let fresh_start = is_contest && span.is_contested() && span.marks.has(Marks::OVERWRITES);
+            let fresh_start =
+                is_contest && span.is_contested() && span.marks.has(Marks::OVERWRITES);
             span.written >= pin.since && (only_there || fresh_start)
         };
         let from = self.index(&pin.dc)?;
@@ -113,22 +132,36 @@ impl Case<'_> {
             ConflictPolicy::Prefer(dc) => span.link.origin == *dc,
             _ => false,
         };
-        let best = spans.iter().max_by_key(|span| (preferred(span), span.written, &span.link.origin));
-        best.copied().filter(|_| *self.policy != ConflictPolicy::Report)
+        let best = spans
+            .iter()
+            .max_by_key(|span| (preferred(span), span.written, &span.link.origin));
+        best.copied()
+            .filter(|_| *self.policy != ConflictPolicy::Report)
     }
 
     fn contest(&self, spans: &[&Span], equal: bool) -> Verdict {
         let undecided = if equal { Action::Keep } else { Action::Leave };
-        let undecided = Verdict { action: undecided, loss: Loss::Conflict(None) };
+        let undecided = Verdict {
+            action: undecided,
+            loss: Loss::Conflict(None),
+        };
         let Some(champion) = self.champion(spans) else {
             return undecided;
         };
         // For each DC, the write that was applied last there.
-        let last: Vec<Option<&Span>> = self.copies.iter().map(|c| applied_last(spans, c.dc)).collect();
+        let last: Vec<Option<&Span>> = self
+            .copies
+            .iter()
+            .map(|c| applied_last(spans, c.dc))
+            .collect();
         let best = (0..last.len()).max_by_key(|&dc| {
             last[dc].map(|span| {
                 let has_champion = span.link.origin == champion.link.origin;
-                (has_champion, span.written, span.link.origin != self.copies[dc].dc)
+                (
+                    has_champion,
+                    span.written,
+                    span.link.origin != self.copies[dc].dc,
+                )
             })
         });
         let Some((mut holder, mut held)) = best.and_then(|dc| Some((dc, last[dc]?))) else {
@@ -142,13 +175,20 @@ impl Case<'_> {
         let lost = held.link.origin != champion.link.origin || origins(spans).len() > 2;
         if let (true, Some(home), Some(commands)) = (lost, home, self.recipe(spans, champion)) {
             let loss = Loss::Conflict(Some(champion.link.origin.clone()));
-            return Verdict { action: Action::Rebuild(home, commands), loss };
+            return Verdict {
+                action: Action::Rebuild(home, commands),
+                loss,
+            };
         }
         if !equal && self.would_wipe(holder) && !held.marks.has(Marks::OVERWRITES) {
             return undecided;
         }
         Verdict {
-            action: if equal { Action::Keep } else { Action::CopyFrom(holder) },
+            action: if equal {
+                Action::Keep
+            } else {
+                Action::CopyFrom(holder)
+            },
             loss: Loss::Conflict(Some(held.link.origin.clone())),
         }
     }
@@ -156,25 +196,44 @@ impl Case<'_> {
     /// Commands that make the champion's value from nothing, if no later write builds on the key.
     fn recipe(&self, spans: &[&Span], champion: &Span) -> Option<Box<[u8]>> {
         const CREATE: [&str; 7] = ["RPUSH", "LPUSH", "SADD", "HSET", "HMSET", "ZADD", "XADD"];
-        if spans.iter().all(|span| span.written < self.evidence.last_written) {
+        if spans
+            .iter()
+            .all(|span| span.written < self.evidence.last_written)
+        {
             return None;
         }
-        let same_write = |span: &&&Span| span.link.same_writer(&champion.link) && span.serial == champion.serial;
-        let known = spans.iter().filter(same_write).find(|span| !span.commands.is_empty())?;
+        let same_write =
+            |span: &&&Span| span.link.same_writer(&champion.link) && span.serial == champion.serial;
+        let known = spans
+            .iter()
+            .filter(same_write)
+            .find(|span| !span.commands.is_empty())?;
         let commands = Requests::parse(&known.commands).ok()?;
-        let creates = commands.iter().next().is_some_and(|first| CREATE.iter().any(|name| first.is(0, name)));
+        let creates = commands
+            .iter()
+            .next()
+            .is_some_and(|first| CREATE.iter().any(|name| first.is(0, name)));
         let teamwork = spans.iter().any(|span| {
             span.link.origin == champion.link.origin && span.link.source != champion.link.source
         });
         let refused = known.marks.has(Marks::REFUSED);
-        (known.marks.has(Marks::OVERWRITES) || (refused && creates && !teamwork)).then(|| known.commands.clone())
+        (known.marks.has(Marks::OVERWRITES) || (refused && creates && !teamwork))
+            .then(|| known.commands.clone())
     }
 
     /// No two DCs wrote at the same time, so the strongest cause decides.
     fn sequence(&self, spans: &[&Span]) -> Verdict {
         let unrecorded = &self.evidence.unrecorded;
-        let top = spans.iter().map(|span| weight(span)).max().unwrap_or(Weight::Symptom);
-        let mut causes: Vec<&Span> = spans.iter().copied().filter(|span| weight(span) == top).collect();
+        let top = spans
+            .iter()
+            .map(|span| weight(span))
+            .max()
+            .unwrap_or(Weight::Symptom);
+        let mut causes: Vec<&Span> = spans
+            .iter()
+            .copied()
+            .filter(|span| weight(span) == top)
+            .collect();
         if top == Weight::Symptom && !unrecorded.is_empty() {
             causes.retain(|span| unrecorded.contains(&span.link.origin));
         }
@@ -186,8 +245,16 @@ impl Case<'_> {
             (Some(&dc), 1) if top > Weight::Symptom => (Some(dc), Loss::None),
             (Some(&dc), 1) => (Some(dc), Loss::Unexplained),
             _ if top > Weight::Symptom && unrecorded.is_empty() => match self.champion(&causes) {
-                Some(span) => (Some(&*span.link.origin), Loss::Conflict(Some(span.link.origin.clone()))),
-                None => return Verdict { action: Action::Leave, loss: Loss::Conflict(None) },
+                Some(span) => (
+                    Some(&*span.link.origin),
+                    Loss::Conflict(Some(span.link.origin.clone())),
+                ),
+                None => {
+                    return Verdict {
+                        action: Action::Leave,
+                        loss: Loss::Conflict(None),
+                    };
+                }
             },
             _ => match self.policy {
                 ConflictPolicy::Prefer(dc) => (Some(&**dc), Loss::Conflict(Some(dc.clone()))),
@@ -196,10 +263,16 @@ impl Case<'_> {
         };
         let from = dc.and_then(|dc| self.index(dc));
         let Some(from) = from.filter(|&from| !self.would_wipe(from)) else {
-            return if top < Weight::Cause && unrecorded.is_empty() { self.complete_copy() } else { LEAVE };
+            return if top < Weight::Cause && unrecorded.is_empty() {
+                self.complete_copy()
+            } else {
+                LEAVE
+            };
         };
         // That a key is missing is no proof that anyone deleted it.
-        let wrote_it = causes.iter().any(|span| span.link.origin == self.copies[from].dc);
+        let wrote_it = causes
+            .iter()
+            .any(|span| span.link.origin == self.copies[from].dc);
         if !self.copies[from].exists && !wrote_it {
             return LEAVE;
         }
@@ -214,21 +287,34 @@ impl Case<'_> {
     fn complete_copy(&self) -> Verdict {
         let complete = |dc: &usize| self.copies[*dc].lacks.is_empty() && self.copies[*dc].exists;
         let someone_lacks = self.copies.iter().any(|copy| !copy.lacks.is_empty());
-        match (0..self.copies.len()).find(complete).filter(|_| someone_lacks) {
-            Some(from) if self.others_lack(from) => Verdict { action: Action::CopyFrom(from), loss: Loss::None },
-            Some(from) => Verdict { action: Action::CopyFrom(from), loss: Loss::Unexplained },
+        match (0..self.copies.len())
+            .find(complete)
+            .filter(|_| someone_lacks)
+        {
+            Some(from) if self.others_lack(from) => Verdict {
+                action: Action::CopyFrom(from),
+                loss: Loss::None,
+            },
+            Some(from) => Verdict {
+                action: Action::CopyFrom(from),
+                loss: Loss::Unexplained,
+            },
             None => LEAVE,
         }
     }
 
     fn would_wipe(&self, from: usize) -> bool {
         let lacks = self.copies[from].lacks;
-        self.copies.iter().any(|copy| copy.exists && lacks.contains(copy.dc))
+        self.copies
+            .iter()
+            .any(|copy| copy.exists && lacks.contains(copy.dc))
     }
 
     fn others_lack(&self, from: usize) -> bool {
         let dc = self.copies[from].dc;
-        self.copies.iter().all(|copy| copy.dc == dc || copy.lacks.contains(dc))
+        self.copies
+            .iter()
+            .all(|copy| copy.dc == dc || copy.lacks.contains(dc))
     }
 }
 
@@ -244,7 +330,10 @@ enum Weight {
 }
 
 fn weight(span: &Span) -> Weight {
-    if span.marks.has(Marks::SCRIPT | Marks::UNREPLAYED | Marks::RACED | Marks::MAYBE_EXPIRED) {
+    if span
+        .marks
+        .has(Marks::SCRIPT | Marks::UNREPLAYED | Marks::RACED)
+    {
         Weight::Cause
     } else if span.marks.has(Marks::LATE | Marks::CONTESTED) {
         Weight::Chance
@@ -262,7 +351,9 @@ fn applied_last<'s>(spans: &[&'s Span], dc: &str) -> Option<&'s Span> {
         if span.link.origin == dc {
             return Some(span.written);
         }
-        let arrival = spans.iter().find(|s| s.link.same_writer(&span.link) && s.link.target == dc);
+        let arrival = spans
+            .iter()
+            .find(|s| s.link.same_writer(&span.link) && s.link.target == dc);
         match arrival {
             _ if span.marks.has(Marks::UNREPLAYED) => None,
             Some(arrival) if arrival.marks.has(Marks::REFUSED) => None,

@@ -53,18 +53,28 @@ impl Window {
     pub fn add(&mut self, target: &str, entry: Entry, suspects: &mut Suspects) {
         let link = self.link(target, &entry);
         if entry.marks.has(Marks::SUSPICIOUS) || !suspects.is_empty() {
-            for write in entry.writes().filter(|write| !write.marks.has(Marks::ALL_KEYS)) {
+            for write in entry
+                .writes()
+                .filter(|write| !write.marks.has(Marks::ALL_KEYS))
+            {
                 suspects.observe(&link, &write);
             }
         }
         if entry.marks.has(Marks::ALL_KEYS) {
-            for flush in entry.writes().filter(|write| write.marks.has(Marks::ALL_KEYS)) {
+            for flush in entry
+                .writes()
+                .filter(|write| write.marks.has(Marks::ALL_KEYS))
+            {
                 self.go_blind(Span::new(&link, &flush), true);
             }
         }
         self.check_blind(suspects);
 
-        if self.writers.iter().all(|writer| writer.link.same_writer(&link)) {
+        if self
+            .writers
+            .iter()
+            .all(|writer| writer.link.same_writer(&link))
+        {
             self.weight += entry.size();
             self.set_aside.push_back((link, entry));
         } else {
@@ -86,18 +96,32 @@ impl Window {
             .collect();
         let skew = self.skew;
         let needed = |link: &Link, applied: u64| {
-            limits.get(&link.source).is_some_and(|&limit| applied.saturating_add(skew) >= limit)
+            limits
+                .get(&link.source)
+                .is_some_and(|&limit| applied.saturating_add(skew) >= limit)
         };
-        self.writers.retain(|writer| needed(&writer.link, writer.applied));
-        self.blind.retain(|blind| needed(&blind.span.link, blind.span.applied));
-        self.set_aside.retain(|(link, entry)| needed(link, entry.last));
+        self.writers
+            .retain(|writer| needed(&writer.link, writer.applied));
+        self.blind
+            .retain(|blind| needed(&blind.span.link, blind.span.applied));
+        self.set_aside
+            .retain(|(link, entry)| needed(link, entry.last));
         self.index.retain(|_, spans| {
             spans.retain(|span| needed(&span.link, span.applied));
             !spans.is_empty()
         });
         self.index.shrink_to(self.index.len() * 2);
-        let spans = self.index.values().flatten().map(Span::weight).sum::<usize>();
-        let entries = self.set_aside.iter().map(|(_, entry)| entry.size()).sum::<usize>();
+        let spans = self
+            .index
+            .values()
+            .flatten()
+            .map(Span::weight)
+            .sum::<usize>();
+        let entries = self
+            .set_aside
+            .iter()
+            .map(|(_, entry)| entry.size())
+            .sum::<usize>();
         self.weight = self.index.len() * KEY_WEIGHT + spans + entries;
     }
 
@@ -121,14 +145,22 @@ impl Window {
     }
 
     fn index_entry(&mut self, link: &Arc<Link>, entry: &Entry, suspects: &mut Suspects) {
-        for write in entry.writes().filter(|write| !write.marks.has(Marks::ALL_KEYS)) {
-            let spans = self.index.entry(xxh3_64_with_seed(write.key, write.db.into()));
+        for write in entry
+            .writes()
+            .filter(|write| !write.marks.has(Marks::ALL_KEYS))
+        {
+            let spans = self
+                .index
+                .entry(xxh3_64_with_seed(write.key, write.db.into()));
             let spans = spans.or_insert_with(|| {
                 self.weight += KEY_WEIGHT;
                 Vec::with_capacity(1)
             });
             let concurrent = |span: &Span| span.overlaps(write.written, write.applied, self.skew);
-            let own = match spans.iter().rposition(|span| span.link == *link && concurrent(span)) {
+            let own = match spans
+                .iter()
+                .rposition(|span| span.link == *link && concurrent(span))
+            {
                 Some(own) => {
                     self.weight -= spans[own].weight();
                     spans[own].absorb(&write);
@@ -202,7 +234,14 @@ impl Window {
 }
 
 fn time_of(link: &Arc<Link>, written: u64, applied: u64) -> Span {
-    Span::new(link, &Write { written, applied, ..Write::default() })
+    Span::new(
+        link,
+        &Write {
+            written,
+            applied,
+            ..Write::default()
+        },
+    )
 }
 
 fn widen(span: &mut Span, first: u64, applied: u64) {

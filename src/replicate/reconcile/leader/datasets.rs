@@ -47,7 +47,10 @@ impl Leader {
                 true => !samples[other].has_all[dc],
                 false => other != dc && samples[other].lacks_some[dc],
             };
-            let lacks: BTreeSet<String> = (0..dcs.len()).filter(lacks).map(|at| dcs[at].clone()).collect();
+            let lacks: BTreeSet<String> = (0..dcs.len())
+                .filter(lacks)
+                .map(|at| dcs[at].clone())
+                .collect();
             let dataset = Dataset::new(lacks, marked.contains(&true));
             if let Some(problem) = dataset.problem(&dcs[dc]) {
                 tracing::warn!("{problem}");
@@ -61,7 +64,12 @@ impl Leader {
     /// Notices when a small data set has become equal without a `sync`.
     pub(super) async fn review_datasets(&mut self) -> Result<()> {
         for (source, name) in self.sites.names().iter().enumerate() {
-            if !self.datasets.iter().flatten().any(|dataset| dataset.lacks.contains(name)) {
+            if !self
+                .datasets
+                .iter()
+                .flatten()
+                .any(|dataset| dataset.lacks.contains(name))
+            {
                 continue;
             }
             let mut glimpse = Scanner::default();
@@ -74,7 +82,9 @@ impl Leader {
             self.read_datasets().await?;
             for (dc, dataset) in self.datasets.iter_mut().enumerate() {
                 if *dataset == before[dc]
-                    && let Some(dataset) = dataset.as_mut().filter(|d| sample.has_all[dc] && d.lacks.contains(name))
+                    && let Some(dataset) = dataset
+                        .as_mut()
+                        .filter(|d| sample.has_all[dc] && d.lacks.contains(name))
                 {
                     dataset.gain(|lacked| lacked == name);
                     dataset.write(&mut self.sites.stores[dc]).await?;
@@ -87,19 +97,30 @@ impl Leader {
 
     async fn sample(&mut self, source: usize) -> Result<Sample> {
         let dcs = self.sites.stores.len();
-        let mut sample = Sample { has_all: vec![true; dcs], lacks_some: vec![false; dcs] };
+        let mut sample = Sample {
+            has_all: vec![true; dcs],
+            lacks_some: vec![false; dcs],
+        };
         let mut scanner = Scanner::default();
         while let Some(page) = scanner.next(&mut self.sites.stores[source], SAMPLE).await? {
             let keys: Vec<&[u8]> = page.keys.iter().map(Vec::as_slice).collect();
             let mut before = self.sites.look(page.db, &keys, false).await?;
-            let mut differs = before.iter().map(|row| !row.iter().all(|version| same(&row[source], version)));
-            let keys: Vec<&[u8]> = keys.into_iter().filter(|_| differs.next() == Some(true)).collect();
+            let mut differs = before
+                .iter()
+                .map(|row| !row.iter().all(|version| same(&row[source], version)));
+            let keys: Vec<&[u8]> = keys
+                .into_iter()
+                .filter(|_| differs.next() == Some(true))
+                .collect();
             before.retain(|row| !row.iter().all(|version| same(&row[source], version)));
             if !keys.is_empty() {
                 self.sites.barrier().await?;
                 self.take_in().await?;
             }
-            let findings = self.sites.look_again(page.db, &keys, &before, false).await?;
+            let findings = self
+                .sites
+                .look_again(page.db, &keys, &before, false)
+                .await?;
             for (key, finding) in keys.iter().zip(findings) {
                 let Finding::Quiet(versions) = finding else {
                     sample.has_all.fill(false);
@@ -122,8 +143,14 @@ impl Leader {
 
     /// Whether a write accounts for the key's copies being different.
     fn is_explained(&self, key: &Key) -> bool {
-        let causes = Marks::SCRIPT | Marks::UNREPLAYED | Marks::LATE | Marks::MAYBE_EXPIRED;
+        let causes = Marks::SCRIPT | Marks::UNREPLAYED | Marks::LATE;
         let causes = causes | Marks::RACED | Marks::CONTESTED;
-        self.suspects.get(key).is_some_and(|suspect| suspect.evidence.spans.iter().any(|span| span.marks.has(causes)))
+        self.suspects.get(key).is_some_and(|suspect| {
+            suspect
+                .evidence
+                .spans
+                .iter()
+                .any(|span| span.marks.has(causes))
+        })
     }
 }

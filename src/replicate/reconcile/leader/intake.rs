@@ -41,9 +41,13 @@ impl Leader {
         let with_itself = self.settings.dual_write.fallback;
         let deliveries = registry.deliveries();
         let horizon = |source: SourceId| {
-            let rivals = deliveries.iter().filter(|link| with_itself || link.source != source);
+            let rivals = deliveries
+                .iter()
+                .filter(|link| with_itself || link.source != source);
             // A source that has just started may not be registered yet.
-            rivals.map(|link| link.delivered).fold((unix_ms() - 2000) * 1000, u64::min)
+            rivals
+                .map(|link| link.delivered)
+                .fold((unix_ms() - 2000) * 1000, u64::min)
         };
         self.window.forget(horizon);
         self.save().await?;
@@ -53,7 +57,9 @@ impl Leader {
         let skew = self.settings.dual_write.reconcile.clock_skew.as_micros() as u64;
         for (dc, mut receipt) in receipts.into_iter().enumerate() {
             let kept = &mut self.readings[dc].kept;
-            let spent = kept.iter().take_while(|(_, source, last)| last.saturating_add(skew) < horizon(*source));
+            let spent = kept
+                .iter()
+                .take_while(|(_, source, last)| last.saturating_add(skew) < horizon(*source));
             if let Some((id, ..)) = kept.drain(..spent.count()).next_back() {
                 receipt.push(&[b"XTRIM".as_slice(), names::TRAIL.as_bytes(), b"MINID", &id]);
                 receipt.push(&[b"XDEL".as_slice(), names::TRAIL.as_bytes(), &id]);
@@ -71,10 +77,22 @@ impl Leader {
         plan.push(&["SMEMBERS", names::UNRECORDED]);
         plan.push(&["HRANDFIELD", names::HANDOVER, "1000", "WITHVALUES"]);
         loop {
-            let from = self.readings[dc].last_id.as_ref().map_or(b"-".to_vec(), |id| [b"(", &id[..]].concat());
+            let from = self.readings[dc]
+                .last_id
+                .as_ref()
+                .map_or(b"-".to_vec(), |id| [b"(", &id[..]].concat());
             let count = PAGE.to_string();
-            plan.push(&[b"XRANGE".as_slice(), names::TRAIL.as_bytes(), &from, b"+", b"COUNT", count.as_bytes()]);
-            let replies = self.sites.stores[dc].run_checked(0, &std::mem::take(&mut plan)).await?;
+            plan.push(&[
+                b"XRANGE".as_slice(),
+                names::TRAIL.as_bytes(),
+                &from,
+                b"+",
+                b"COUNT",
+                count.as_bytes(),
+            ]);
+            let replies = self.sites.stores[dc]
+                .run_checked(0, &std::mem::take(&mut plan))
+                .await?;
             let mut replies: Vec<Reply> = replies.iter().collect();
             let page = replies.pop().unwrap_or(Reply::new(b""));
             if let [unrecorded, handover] = replies[..] {
@@ -87,7 +105,13 @@ impl Leader {
         }
     }
 
-    fn take_requests(&mut self, dc: usize, unrecorded: Reply<'_>, handover: Reply<'_>, receipt: &mut Plan) -> Result<()> {
+    fn take_requests(
+        &mut self,
+        dc: usize,
+        unrecorded: Reply<'_>,
+        handover: Reply<'_>,
+        receipt: &mut Plan,
+    ) -> Result<()> {
         for origin in unrecorded.items().filter_map(Reply::text) {
             match origin {
                 "" => self.suspects.wake_unresolved(),
@@ -95,7 +119,10 @@ impl Leader {
             }
             receipt.push(&["SREM", names::UNRECORDED, origin]);
         }
-        for (field, pin) in handover.pairs().filter_map(|(field, pin)| field.bytes().zip(pin.bytes())) {
+        for (field, pin) in handover
+            .pairs()
+            .filter_map(|(field, pin)| field.bytes().zip(pin.bytes()))
+        {
             if !self.suspects.has_room_for_more() {
                 break;
             }
@@ -113,10 +140,21 @@ impl Leader {
     fn take_trail(&mut self, dc: usize, page: Reply<'_>) -> Result<()> {
         let (target, reading) = (&self.sites.stores[dc].dc, &mut self.readings[dc]);
         for item in page.items() {
-            let id = item.item(0).and_then(Reply::bytes).unwrap_or_default().to_vec();
-            let entry = item.item(1).and_then(|fields| Entry::decode(fields.field("w")?.bytes()?));
-            let entry = entry.ok_or_else(|| Error::Format { dc: target.clone(), what: "the trail" })?;
-            reading.kept.push_back((id.clone(), entry.source, entry.last));
+            let id = item
+                .item(0)
+                .and_then(Reply::bytes)
+                .unwrap_or_default()
+                .to_vec();
+            let entry = item
+                .item(1)
+                .and_then(|fields| Entry::decode(fields.field("w")?.bytes()?));
+            let entry = entry.ok_or_else(|| Error::Format {
+                dc: target.clone(),
+                what: "the trail",
+            })?;
+            reading
+                .kept
+                .push_back((id.clone(), entry.source, entry.last));
             reading.last_id = Some(id);
             self.window.add(target, entry, &mut self.suspects);
         }
@@ -130,11 +168,15 @@ impl Leader {
         while let Some((key, suspect)) = unsaved.next() {
             let (hash, field) = (names::SUSPECTS.as_bytes(), key.encode());
             match suspect {
-                Some(suspect) => plan.push(&[b"HSET".as_slice(), hash, &field, &stored::encode(suspect)]),
+                Some(suspect) => {
+                    plan.push(&[b"HSET".as_slice(), hash, &field, &stored::encode(suspect)])
+                }
                 None => plan.push(&[b"HDEL".as_slice(), hash, &field]),
             }
             if plan.len() == SAVE_BATCH || unsaved.peek().is_none() {
-                self.sites.stores[0].run_checked(0, &std::mem::take(&mut plan)).await?;
+                self.sites.stores[0]
+                    .run_checked(0, &std::mem::take(&mut plan))
+                    .await?;
             }
         }
         drop(unsaved);
@@ -151,14 +193,31 @@ impl Leader {
             let store = &mut self.sites.stores[dc];
             let mut cursor = b"0".to_vec();
             loop {
-                let reply = store.call(&[b"HSCAN", names::SUSPECTS.as_bytes(), &cursor, b"COUNT", b"1000"]).await?;
+                let reply = store
+                    .call(&[
+                        b"HSCAN",
+                        names::SUSPECTS.as_bytes(),
+                        &cursor,
+                        b"COUNT",
+                        b"1000",
+                    ])
+                    .await?;
                 for (key, suspect) in reply.view().item(1).into_iter().flat_map(Reply::pairs) {
-                    let loaded: Suspect = stored::decode(suspect.bytes().unwrap_or_default(), &store.dc, "a suspect")?;
+                    let loaded: Suspect = stored::decode(
+                        suspect.bytes().unwrap_or_default(),
+                        &store.dc,
+                        "a suspect",
+                    )?;
                     if let Some(key) = key.bytes().and_then(Key::decode) {
                         self.suspects.update(&key, |suspect| *suspect = loaded);
                     }
                 }
-                cursor = reply.view().item(0).and_then(Reply::bytes).unwrap_or(b"0").to_vec();
+                cursor = reply
+                    .view()
+                    .item(0)
+                    .and_then(Reply::bytes)
+                    .unwrap_or(b"0")
+                    .to_vec();
                 if cursor == b"0" {
                     break;
                 }
@@ -174,7 +233,10 @@ impl Leader {
 
 fn forget_departed(registry: &Registry, dc: &str, receipt: &mut Plan) {
     for (id, presence) in registry.newest() {
-        let listed = registry.0.get(dc).is_some_and(|entries| entries.contains_key(&id));
+        let listed = registry
+            .0
+            .get(dc)
+            .is_some_and(|entries| entries.contains_key(&id));
         if listed && presence.left && presence.seen + FAREWELL < unix_ms() {
             receipt.push(&["HDEL", names::SOURCES, &id.to_string()]);
         }

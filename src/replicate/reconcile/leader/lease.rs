@@ -29,8 +29,15 @@ impl Lease {
     /// It lives in the DC whose name sorts first.
     pub fn new(context: &Context) -> Self {
         let settings = context.settings();
-        let home = settings.datacenters.keys().next().unwrap_or(&settings.local_dc);
-        Self { store: context.store(home), holder: context.journal.source().to_string() }
+        let home = settings
+            .datacenters
+            .keys()
+            .next()
+            .unwrap_or(&settings.local_dc);
+        Self {
+            store: context.store(home),
+            holder: context.journal.source().to_string(),
+        }
     }
 
     pub async fn acquire(&mut self) {
@@ -51,7 +58,10 @@ impl Lease {
 
     pub async fn release(&mut self) {
         // Otherwise it runs out by itself.
-        let _ = self.store.eval(RELEASE, &[names::LEASE], &[self.holder.as_bytes()]).await;
+        let _ = self
+            .store
+            .eval(RELEASE, &[names::LEASE], &[self.holder.as_bytes()])
+            .await;
     }
 
     /// Asks for the lease until the DC says yes or no.

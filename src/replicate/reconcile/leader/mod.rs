@@ -85,7 +85,10 @@ impl Leader {
         let dcs = settings.datacenters.len();
         Self {
             sites: Sites::all(&context.topology, &settings),
-            window: Window::new(reconcile.clock_skew.as_micros() as u64, reconcile.memory / 2),
+            window: Window::new(
+                reconcile.clock_skew.as_micros() as u64,
+                reconcile.memory / 2,
+            ),
             suspects: Suspects::new(reconcile.memory / 2),
             readings: (0..dcs).map(|_| Reading::default()).collect(),
             datasets: vec![None; dcs],
@@ -141,7 +144,8 @@ impl Leader {
             }
         }
         if let Some(unrecorded) = &self.summary.scan_owed {
-            self.suspects.want_scan(unrecorded.iter().map(String::as_str));
+            self.suspects
+                .want_scan(unrecorded.iter().map(String::as_str));
         }
         self.load_suspects().await
     }
@@ -150,7 +154,11 @@ impl Leader {
     async fn step(&mut self) -> Result<usize> {
         self.take_in().await?;
         let unmarked = self.datasets.contains(&None);
-        if unmarked || self.datasets_checked.is_none_or(|at| at.elapsed() > DATASET_CHECK) {
+        if unmarked
+            || self
+                .datasets_checked
+                .is_none_or(|at| at.elapsed() > DATASET_CHECK)
+        {
             if !self.read_datasets().await? {
                 // A DC that lost its marker has lost the summary too.
                 self.published.clear();
@@ -207,18 +215,24 @@ impl Leader {
         (self.summary.scan_owed, self.summary.handed_over) = (self.scan_owed(), handed_over);
         let status = &mut self.summary.status;
         status.leader = Some(self.context.journal.source().to_string());
-        (status.suspects, status.unresolved) = (self.suspects.len() as u64 - unresolved, unresolved);
+        (status.suspects, status.unresolved) =
+            (self.suspects.len() as u64 - unresolved, unresolved);
         status.scanning = self.summary.scan_owed.is_some();
         self.summary.status.problems = self.problems();
     }
 
     fn problems(&self) -> Vec<String> {
         let datasets = self.datasets.iter().zip(&self.sites.stores);
-        let mut problems: Vec<String> =
-            datasets.filter_map(|(dataset, store)| dataset.as_ref()?.problem(&store.dc)).collect();
+        let mut problems: Vec<String> = datasets
+            .filter_map(|(dataset, store)| dataset.as_ref()?.problem(&store.dc))
+            .collect();
         let status = &self.summary.status;
         let has_work = status.suspects > 0 || status.scanning || self.datasets.contains(&None);
-        if let Some((_, why)) = self.stalled.as_ref().filter(|(since, _)| has_work && since.elapsed() > STALL) {
+        if let Some((_, why)) = self
+            .stalled
+            .as_ref()
+            .filter(|(since, _)| has_work && since.elapsed() > STALL)
+        {
             problems.push(format!("repairs are held up: {why}"));
         }
         if status.unresolved > 0 {
@@ -239,8 +253,13 @@ impl Leader {
             ConflictPolicy::Report => "`conflicts: report` leaves the choice to you",
             _ => "nothing says which copy is right",
         };
-        let unresolved = self.suspects.iter().filter(|(_, suspect)| suspect.unresolved);
-        let lost = unresolved.filter_map(|(_, suspect)| suspect.evidence.unrecorded.first()).min();
+        let unresolved = self
+            .suspects
+            .iter()
+            .filter(|(_, suspect)| suspect.unresolved);
+        let lost = unresolved
+            .filter_map(|(_, suspect)| suspect.evidence.unrecorded.first())
+            .min();
         let dcs = self.sites.names();
         let from = lost.unwrap_or(&dcs[0]);
         let to = dcs.iter().find(|dc| *dc != from).unwrap_or(from);

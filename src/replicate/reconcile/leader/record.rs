@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use super::Leader;
 use super::round::Ruling;
-use crate::replicate::reconcile::conflict::{Conflict, DcWrite, Loser, Piece, command_line, timestamp};
+use crate::replicate::reconcile::conflict::{
+    Conflict, DcWrite, Loser, Piece, command_line, timestamp,
+};
 use crate::replicate::reconcile::conflict_log::{Log, Writer};
 use crate::replicate::reconcile::data::{Plan, Store, Walk, batches, same};
 use crate::replicate::reconcile::error::{Error, Result};
@@ -25,7 +27,10 @@ impl Leader {
     pub(super) async fn record_losses(&mut self, rulings: &[Ruling]) -> Result<()> {
         for log in [Log::Conflicts, Log::Overwritten] {
             let is_new = |ruling: &&Ruling| {
-                let logged = self.suspects.get(&ruling.key).and_then(|suspect| suspect.logged);
+                let logged = self
+                    .suspects
+                    .get(&ruling.key)
+                    .and_then(|suspect| suspect.logged);
                 log_for(&ruling.verdict.loss) == Some(log) && logged != Some(ruling.loss_id)
             };
             let rulings: Vec<&Ruling> = rulings.iter().filter(is_new).collect();
@@ -34,7 +39,8 @@ impl Leader {
             }
             let conflicts = self.write(log, &rulings).await?;
             for ruling in rulings {
-                self.suspects.update(&ruling.key, |suspect| suspect.logged = Some(ruling.loss_id));
+                self.suspects
+                    .update(&ruling.key, |suspect| suspect.logged = Some(ruling.loss_id));
             }
             if log == Log::Conflicts {
                 self.announce(&conflicts).await;
@@ -47,7 +53,8 @@ impl Leader {
         let limit = self.settings.dual_write.reconcile.log_size;
         let writer = log.open(self.context.journal.dir(), limit).await;
         let mut writer = writer.map_err(Error::ConflictLog)?;
-        let mut conflicts: Vec<Conflict> = rulings.iter().map(|ruling| self.describe(ruling)).collect();
+        let mut conflicts: Vec<Conflict> =
+            rulings.iter().map(|ruling| self.describe(ruling)).collect();
         for (dc, store) in self.sites.stores.iter_mut().enumerate() {
             add_losers(store, dc, rulings, &mut conflicts, &mut writer).await?;
         }
@@ -64,7 +71,10 @@ impl Leader {
             (_, Action::CopyFrom(dc)) => Some(self.sites.stores[*dc].dc.clone()),
             _ => None,
         };
-        let evidence = self.suspects.get(&ruling.key).map(|suspect| &suspect.evidence);
+        let evidence = self
+            .suspects
+            .get(&ruling.key)
+            .map(|suspect| &suspect.evidence);
         Conflict {
             id: format!("{:012x}", fastrand::u64(..1 << 48)),
             time: timestamp(now_micros()),
@@ -77,7 +87,10 @@ impl Leader {
     }
 
     async fn announce(&mut self, conflicts: &[Conflict]) {
-        tracing::warn!("logged {} conflicts; see `twinspan conflicts`", conflicts.len());
+        tracing::warn!(
+            "logged {} conflicts; see `twinspan conflicts`",
+            conflicts.len()
+        );
         let status = &mut self.summary.status;
         status.totals.conflicts += conflicts.len() as u64;
         let newest = conflicts.iter().rev().take(SHOWN).map(Conflict::summary);
@@ -86,7 +99,11 @@ impl Leader {
 
         let mut plan = Plan::default();
         for conflict in &conflicts[conflicts.len().saturating_sub(SHARED)..] {
-            plan.push(&[b"LPUSH".as_slice(), names::CONFLICTS.as_bytes(), &stored::encode(conflict)]);
+            plan.push(&[
+                b"LPUSH".as_slice(),
+                names::CONFLICTS.as_bytes(),
+                &stored::encode(conflict),
+            ]);
         }
         plan.push(&["LTRIM", names::CONFLICTS, "0", &(SHARED - 1).to_string()]);
         for store in &mut self.sites.stores {
@@ -109,11 +126,18 @@ fn log_for(loss: &Loss) -> Option<Log> {
 fn latest_writes(evidence: &Evidence) -> Vec<DcWrite> {
     let mut spans: Vec<&Span> = evidence.spans.iter().collect();
     spans.sort_by_key(|span| (span.is_contested(), span.written, span.commands.len()));
-    let latest: BTreeMap<&str, &Span> = spans.into_iter().map(|span| (&*span.link.origin, span)).collect();
+    let latest: BTreeMap<&str, &Span> = spans
+        .into_iter()
+        .map(|span| (&*span.link.origin, span))
+        .collect();
     let describe = |(dc, span): (&str, &Span)| DcWrite {
         dc: dc.to_owned(),
         time: timestamp(span.written),
-        commands: Requests::parse(&span.commands).unwrap_or_default().iter().map(command_line).collect(),
+        commands: Requests::parse(&span.commands)
+            .unwrap_or_default()
+            .iter()
+            .map(command_line)
+            .collect(),
     };
     latest.into_iter().map(describe).collect()
 }
@@ -140,7 +164,12 @@ async fn add_losers(
                 exists: version.is_some(),
                 commands: Vec::new(),
                 continued: false,
-                preview: if version.is_some() { "" } else { "(no such key)" }.to_owned(),
+                preview: if version.is_some() {
+                    ""
+                } else {
+                    "(no such key)"
+                }
+                .to_owned(),
             });
         }
         if let Some(print) = version.filter(|_| loses) {
@@ -152,7 +181,11 @@ async fn add_losers(
         let held = &mut held[batch];
         let mut walks = Vec::new();
         for &(key, print, _) in held.iter() {
-            walks.push(Walk::of(store, &key.name, print.size).await?.rebuilding(&key.name));
+            walks.push(
+                Walk::of(store, &key.name, print.size)
+                    .await?
+                    .rebuilding(&key.name),
+            );
         }
         while Walk::advance(store, held[0].0.db, &mut walks).await? {
             for (walk, (_, _, conflict)) in walks.iter_mut().zip(held.iter_mut()) {
@@ -161,7 +194,8 @@ async fn add_losers(
         }
         for (key, print, conflict) in held {
             if let Some(deadline) = print.deadline.map(|deadline| deadline.to_string()) {
-                let expire = Requests::of(&[b"PEXPIREAT".as_slice(), &key.name, deadline.as_bytes()]);
+                let expire =
+                    Requests::of(&[b"PEXPIREAT".as_slice(), &key.name, deadline.as_bytes()]);
                 keep(expire, conflict, writer).await?;
             }
         }
@@ -178,11 +212,21 @@ async fn keep(commands: Requests, conflict: &mut Conflict, writer: &mut Writer) 
     if loser.preview.is_empty() {
         loser.preview = shorten(first);
     }
-    loser.continued |= loser.commands.iter().chain(&commands).map(String::len).sum::<usize>() > INLINE_BYTES;
+    loser.continued |= loser
+        .commands
+        .iter()
+        .chain(&commands)
+        .map(String::len)
+        .sum::<usize>()
+        > INLINE_BYTES;
     if !loser.continued {
         loser.commands.extend(commands);
         return Ok(());
     }
-    let piece = Piece { piece_of: conflict.id.clone(), found_in: loser.found_in.clone(), commands };
+    let piece = Piece {
+        piece_of: conflict.id.clone(),
+        found_in: loser.found_in.clone(),
+        commands,
+    };
     writer.append(&piece).await.map_err(Error::ConflictLog)
 }

@@ -8,7 +8,9 @@ use xxhash_rust::xxh3::Xxh3;
 use super::Leader;
 use crate::replicate::reconcile::data::{Outcome, Plan, Version, same};
 use crate::replicate::reconcile::error::Result;
-use crate::replicate::reconcile::judge::{Action, Evidence, Loss, Pin, Side, Suspect, Verdict, decide};
+use crate::replicate::reconcile::judge::{
+    Action, Evidence, Loss, Pin, Side, Suspect, Verdict, decide,
+};
 use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::sites::{Finding, all_same};
 use crate::replicate::reconcile::transfer::{Order, Transfer};
@@ -33,12 +35,17 @@ pub struct Ruling {
 impl Leader {
     /// Returns the number of keys looked at.
     pub(super) async fn round(&mut self) -> Result<usize> {
-        let keys = self.suspects.due(unix_ms(), ROUND_KEYS.min(self.keys_per_second()));
+        let keys = self
+            .suspects
+            .due(unix_ms(), ROUND_KEYS.min(self.keys_per_second()));
         let Some(db) = keys.first().map(|key| key.db) else {
             return Ok(0);
         };
-        let attempts = keys.iter().filter_map(|key| Some(self.suspects.get(key)?.attempts));
-        let thorough = attempts.max() > Some(0) || self.sites.stores.iter().any(|store| store.refuses_dumps);
+        let attempts = keys
+            .iter()
+            .filter_map(|key| Some(self.suspects.get(key)?.attempts));
+        let thorough =
+            attempts.max() > Some(0) || self.sites.stores.iter().any(|store| store.refuses_dumps);
         let names: Vec<&[u8]> = keys.iter().map(|key| key.name.as_slice()).collect();
 
         let before = self.sites.look(db, &names, thorough).await?;
@@ -55,7 +62,9 @@ impl Leader {
         let (mut rulings, mut restless) = (Vec::new(), Vec::new());
         for ((key, finding), before) in keys.iter().zip(findings).zip(before) {
             match finding {
-                Finding::Quiet(versions) => rulings.extend(self.rule(key, all_same(&versions), versions)),
+                Finding::Quiet(versions) => {
+                    rulings.extend(self.rule(key, all_same(&versions), versions))
+                }
                 Finding::Busy => restless.extend(self.consider_busy(key, before)),
             }
         }
@@ -70,7 +79,9 @@ impl Leader {
         self.suspects.get(key)?;
         let unrecorded = self.unrecorded();
         if !equal && !unrecorded.is_empty() {
-            self.suspects.update(key, |suspect| suspect.evidence.unrecorded.extend(unrecorded));
+            self.suspects.update(key, |suspect| {
+                suspect.evidence.unrecorded.extend(unrecorded)
+            });
         }
         let evidence = &self.suspects.get(key)?.evidence;
         let nothing = BTreeSet::new();
@@ -83,21 +94,35 @@ impl Leader {
             .collect();
         let verdict = decide(evidence, &sides, equal, &self.settings.dual_write.conflicts);
         let loss_id = loss_id(evidence, &verdict, &versions);
-        Some(Ruling { key: key.clone(), versions, verdict, loss_id })
+        Some(Ruling {
+            key: key.clone(),
+            versions,
+            verdict,
+            loss_id,
+        })
     }
 
     /// Returns a ruling if the key should be copied in line.
     fn consider_busy(&mut self, key: &Key, versions: Vec<Version>) -> Option<Ruling> {
         let suspect = self.suspects.get(key)?;
         let restless = suspect.attempts >= RESTLESS;
-        if restless && suspect.evidence.spans.is_empty() && suspect.evidence.pin.is_none() && suspect.evidence.unrecorded.is_empty() {
+        if restless
+            && suspect.evidence.spans.is_empty()
+            && suspect.evidence.pin.is_none()
+            && suspect.evidence.unrecorded.is_empty()
+        {
             // A sweep met a write in flight, and nothing else speaks against the key.
             self.suspects.remove(key);
             return None;
         }
-        let small = versions.iter().flatten().all(|print| print.size <= self.sites.stores[0].batch_bytes);
+        let small = versions
+            .iter()
+            .flatten()
+            .all(|print| print.size <= self.sites.stores[0].batch_bytes);
         let home = match &suspect.writers[..] {
-            [(_, origin)] if restless && small => self.sites.names().iter().position(|dc| dc == origin),
+            [(_, origin)] if restless && small => {
+                self.sites.names().iter().position(|dc| dc == origin)
+            }
             _ => None,
         };
         let ruling = home.and_then(|home| {
@@ -116,7 +141,11 @@ impl Leader {
         let dcs = self.sites.names();
         let mut plans: Vec<Plan> = dcs.iter().map(|_| Plan::default()).collect();
         for Ruling { key, .. } in rulings {
-            let Some((source, origin)) = self.suspects.get(key).and_then(|s| s.writers.first().cloned()) else {
+            let Some((source, origin)) = self
+                .suspects
+                .get(key)
+                .and_then(|s| s.writers.first().cloned())
+            else {
                 continue;
             };
             let requests = names::copy_requests(source, &origin);
@@ -126,7 +155,8 @@ impl Leader {
                 plan.push(&["PEXPIRE", &requests, "5000"]);
             }
             let targets = dcs.iter().filter(|dc| **dc != origin).cloned().collect();
-            self.suspects.update(key, |suspect| suspect.awaiting_copy = targets);
+            self.suspects
+                .update(key, |suspect| suspect.awaiting_copy = targets);
             self.postpone(key, BUSY_PAUSE);
         }
         for (store, plan) in self.sites.stores.iter_mut().zip(&plans) {
@@ -138,22 +168,51 @@ impl Leader {
     async fn enforce(&mut self, db: u32, rulings: &[Ruling], thorough: bool) -> Result<()> {
         let dcs = self.sites.stores.len();
         let mut outcomes = vec![Outcome::Done; rulings.len()];
-        for (from, to) in (0..dcs * dcs).map(|pair| (pair / dcs, pair % dcs)).filter(|(from, to)| from != to) {
+        for (from, to) in (0..dcs * dcs)
+            .map(|pair| (pair / dcs, pair % dcs))
+            .filter(|(from, to)| from != to)
+        {
             let (mut places, mut orders, mut attempts) = (Vec::new(), Vec::new(), 0);
-            for (at, Ruling { key, versions, verdict, .. }) in rulings.iter().enumerate() {
+            for (
+                at,
+                Ruling {
+                    key,
+                    versions,
+                    verdict,
+                    ..
+                },
+            ) in rulings.iter().enumerate()
+            {
                 let (source, target) = (versions[from], versions[to]);
                 let recipe = match &verdict.action {
                     Action::CopyFrom(winner) if *winner == from && !same(&source, &target) => None,
                     // Another DC takes part only as a witness that the key is still quiet.
-                    Action::Rebuild(home, recipe) if *home == to && from == (to + 1) % dcs => Some(&**recipe),
+                    Action::Rebuild(home, recipe) if *home == to && from == (to + 1) % dcs => {
+                        Some(&**recipe)
+                    }
                     _ => continue,
                 };
-                attempts = attempts.max(self.suspects.get(key).map_or(0, |suspect| suspect.attempts));
+                attempts =
+                    attempts.max(self.suspects.get(key).map_or(0, |suspect| suspect.attempts));
                 places.push(at);
-                orders.push(Order { key: &key.name, source, target, recipe });
+                orders.push(Order {
+                    key: &key.name,
+                    source,
+                    target,
+                    recipe,
+                });
             }
-            let transfer = Transfer { from, to, db, thorough, attempts };
-            for (at, outcome) in places.into_iter().zip(transfer.run(&mut self.sites, &orders).await?) {
+            let transfer = Transfer {
+                from,
+                to,
+                db,
+                thorough,
+                attempts,
+            };
+            for (at, outcome) in places
+                .into_iter()
+                .zip(transfer.run(&mut self.sites, &orders).await?)
+            {
                 if let Outcome::Failed(why) = &outcome {
                     let (key, dc) = (&rulings[at].key, &self.sites.stores[to].dc);
                     self.last_failure = Some(format!("cannot repair {key} in DC {dc}: {why}"));
@@ -177,9 +236,21 @@ impl Leader {
             // It stays a suspect until another round has found it equal.
             (Action::CopyFrom(winner) | Action::Rebuild(winner, _), Outcome::Done) => {
                 let dc = self.sites.stores[*winner].dc.clone();
-                let pin = Some(Pin { dc, since: now_micros(), firm: false });
-                let evidence = Evidence { pin, ..Evidence::default() };
-                self.suspects.update(key, |suspect| *suspect = Suspect { evidence, ..Suspect::default() });
+                let pin = Some(Pin {
+                    dc,
+                    since: now_micros(),
+                    firm: false,
+                });
+                let evidence = Evidence {
+                    pin,
+                    ..Evidence::default()
+                };
+                self.suspects.update(key, |suspect| {
+                    *suspect = Suspect {
+                        evidence,
+                        ..Suspect::default()
+                    }
+                });
                 if matches!(verdict.action, Action::CopyFrom(_)) {
                     self.summary.status.totals.repaired += 1;
                 }
@@ -188,14 +259,19 @@ impl Leader {
     }
 
     fn leave_unresolved(&mut self, key: &Key) {
-        if self.suspects.get(key).is_some_and(|suspect| !suspect.unresolved) {
+        if self
+            .suspects
+            .get(key)
+            .is_some_and(|suspect| !suspect.unresolved)
+        {
             // Keys that stay must not crowd out those that can be repaired.
             if self.summary.status.unresolved >= self.max_unresolved() {
                 self.summary.more_unresolved = true;
                 return self.suspects.remove(key);
             }
             self.summary.status.unresolved += 1;
-            self.suspects.update(key, |suspect| suspect.unresolved = true);
+            self.suspects
+                .update(key, |suspect| suspect.unresolved = true);
         }
         self.postpone(key, UNRESOLVED_PAUSE);
     }
@@ -211,14 +287,23 @@ fn loss_id(evidence: &Evidence, verdict: &Verdict, versions: &[Version]) -> u64 
     let mut id = Xxh3::new();
     match (&verdict.loss, &verdict.action) {
         (Loss::Conflict(winner), _) => {
-            let contested = evidence.spans.iter().map(|span| (span.is_contested(), span.written));
+            let contested = evidence
+                .spans
+                .iter()
+                .map(|span| (span.is_contested(), span.written));
             id.update(&contested.max().unwrap_or_default().1.to_le_bytes());
             id.update(winner.as_deref().unwrap_or_default().as_bytes());
         }
         (_, Action::CopyFrom(winner)) => {
             let losers = versions.iter().enumerate().filter(|(dc, _)| dc != winner);
             for print in losers.filter_map(|(_, version)| *version) {
-                id.update(&print.content.or(print.dump).unwrap_or_default().to_le_bytes());
+                id.update(
+                    &print
+                        .content
+                        .or(print.dump)
+                        .unwrap_or_default()
+                        .to_le_bytes(),
+                );
             }
         }
         _ => {}

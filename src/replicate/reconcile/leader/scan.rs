@@ -21,7 +21,14 @@ impl Leader {
         let running = self.scan.as_ref().map(|scan| &scan.unrecorded);
         let wanted = self.suspects.wanted_scan();
         running.or(wanted)?;
-        Some(running.into_iter().chain(wanted).flatten().cloned().collect())
+        Some(
+            running
+                .into_iter()
+                .chain(wanted)
+                .flatten()
+                .cloned()
+                .collect(),
+        )
     }
 
     pub(super) fn unrecorded(&self) -> BTreeSet<String> {
@@ -34,7 +41,11 @@ impl Leader {
             self.start_scan().await?;
         }
         let count = (self.keys_per_second() / 4).clamp(1, 5000);
-        let Some(scan) = self.scan.as_mut().filter(|_| self.suspects.has_room_for_more()) else {
+        let Some(scan) = self
+            .scan
+            .as_mut()
+            .filter(|_| self.suspects.has_room_for_more())
+        else {
             return Ok(0);
         };
         let mut sweep = scan.sweep.clone();
@@ -46,9 +57,16 @@ impl Leader {
         };
         let keys: Vec<&[u8]> = page.keys.iter().map(Vec::as_slice).collect();
         let rows = self.sites.look(page.db, &keys, false).await?;
-        for (key, _) in keys.iter().zip(rows).filter(|(_, versions)| !all_same(versions)) {
+        for (key, _) in keys
+            .iter()
+            .zip(rows)
+            .filter(|(_, versions)| !all_same(versions))
+        {
             self.suspects.update(&Key::new(page.db, key), |suspect| {
-                suspect.evidence.unrecorded.extend(scan.unrecorded.iter().cloned());
+                suspect
+                    .evidence
+                    .unrecorded
+                    .extend(scan.unrecorded.iter().cloned());
                 suspect.due = 0;
             });
         }
@@ -72,7 +90,10 @@ impl Leader {
         let unrecorded = self.suspects.take_wanted_scan().unwrap_or_default();
         tracing::info!(?unrecorded, "comparing all keys");
         self.summary.more_unresolved = false;
-        self.scan = Some(Scan { sweep: Sweep::of_first(self.sites.stores.len()), unrecorded });
+        self.scan = Some(Scan {
+            sweep: Sweep::of_first(self.sites.stores.len()),
+            unrecorded,
+        });
         Ok(())
     }
 }

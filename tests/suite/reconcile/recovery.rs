@@ -1,0 +1,223 @@
+//! Lost writes, lost journals, emptied servers, and proxies that are gone.
+
+use std::fs;
+
+use super::*;
+
+const IMPATIENT: &str = "dual_write: { reconcile: { silent_after: 2s } }";
+
+#[test]
+fn a_dc_that_was_never_synced_says_so_until_it_is() {
+    let (a, b) = (Redis::start(), Redis::start());
+    fill(&a, "old", 1500);
+    let dcs = DualWrite::between(a, b, "");
+    let problem = wait_for_problem(&dcs.proxy, "DC b was never synced");
+    dcs.proxy
+        .cli("status")
+        .assert_says("twinspan sync --from a --to b");
+    follow_advice(&dcs.proxy, &problem);
+    assert_eq!(dcs.a.snapshot().differences(&dcs.b.snapshot()), [""; 0]);
+    eventually("the line goes away", || problems(&dcs.proxy).is_empty());
+}
+
+#[test]
+fn a_remote_that_was_flushed_or_restarted_empty_asks_for_a_sync() {
+    let mut dcs = one_active("");
+    dcs.proxy.ok("MSET x 1 y 2");
+    let empty_it: [fn(&mut Redis); 2] = [
+        |b| drop(b.ok("FLUSHALL")),
+        |b| {
+            b.kill();
+            b.restart();
+        },
+    ];
+    for empty in empty_it {
+        dcs.assert_converges();
+        empty(&mut dcs.b);
+        let problem = wait_for_problem(&dcs.proxy, "DC b was emptied");
+        assert_eq!(dcs.a.ok("MGET x y"), ["1", "2"]);
+        follow_advice(&dcs.proxy, &problem);
+        assert_eq!(dcs.b.ok("MGET x y"), ["1", "2"]);
+        eventually("the line goes away", || problems(&dcs.proxy).is_empty());
+    }
+}
+
+#[test]
+fn an_emptied_dc_never_wipes_a_full_one() {
+    let (mut dcs, in_b) = both_active("");
+    dcs.proxy.ok("MSET counter 100 other 1");
+    dcs.proxy.ok("RPUSH list 1 2 3");
+    dcs.assert_converges();
+    dcs.b.kill();
+    dcs.b.restart();
+    eventually("b takes writes again", || {
+        !in_b.run("SET probe 1").is_error()
+    });
+    wait_for_problem(&dcs.proxy, "DC b was emptied");
+
+    in_b.ok("INCR counter");
+    in_b.ok("RPUSH list 4");
+    for server in [&dcs.a, &dcs.b] {
+        eventually_eq(|| server.ok("GET counter"), "101");
+        eventually_eq(|| server.ok("LRANGE list 0 -1"), ["1", "2", "3", "4"]);
+    }
+    in_b.cli("sync --from b --to a --delete-extra")
+        .assert_code(2)
+        .assert_says("--from a --to b");
+    assert_eq!(dcs.a.ok("GET other"), "1");
+}
+
+#[test]
+fn a_flush_through_the_proxy_is_no_loss() {
+    let dcs = one_active("");
+    dcs.proxy.ok("SET x 1");
+    dcs.proxy.ok("FLUSHALL");
+    dcs.b.ok("SET counter 5");
+    eventually_eq(|| dcs.b.ok("EXISTS x"), 0);
+    dcs.proxy.ok("SET flushed 1");
+    eventually_eq(|| dcs.b.ok("EXISTS flushed"), 1);
+    dcs.b.ok("SET counter 5");
+    dcs.proxy.ok("INCR counter");
+    dcs.assert_converges();
+    wait_until_settled(&dcs.proxy);
+    assert_eq!(problems(&dcs.proxy), [""; 0]);
+}
+
+#[test]
+fn writes_dropped_by_a_full_journal_are_made_up_for() {
+    let dcs = one_active("dual_write: { journal: { max_size: 1MiB, on_full: resync } }");
+    dcs.proxy.ok("MSET changed old deleted old");
+    dcs.assert_converges();
+    dcs.cut();
+    let mut client = dcs.proxy.client();
+    client.pipeline(["SET changed new", "DEL deleted", "INCR counter"]);
+    let value = "v".repeat(4096);
+    for n in 0..800 {
+        client.ok(["SET", &format!("k{n}"), &value]);
+        client.ok("INCR counter");
+    }
+    dcs.heal();
+
+    // A scan copies what it finds, but deletes nothing on its own.
+    let problem = wait_for_problem(&dcs.proxy, "1 key differs");
+    eventually_eq(|| dcs.a.snapshot().differences(&dcs.b.snapshot()).len(), 1);
+    assert_eq!(
+        dcs.b.ok("MGET changed counter deleted"),
+        ["new", "801", "old"]
+    );
+    follow_advice(&dcs.proxy, &problem);
+    dcs.assert_converges();
+    assert_eq!(dcs.a.ok("EXISTS deleted"), 0);
+}
+
+#[test]
+fn a_lost_journal_shows_in_the_status_and_one_command_makes_up_for_it() {
+    let mut dcs = one_active(IMPATIENT);
+    dcs.cut();
+    dcs.proxy.ok("INCRBY counter 5");
+    dcs.proxy.kill();
+    fs::remove_dir_all(dcs.proxy.dir().join("journal")).unwrap();
+    dcs.heal();
+    dcs.proxy.restart();
+    dcs.proxy.ok("INCR counter");
+
+    let problem = wait_for_problem(&dcs.proxy, "has been silent");
+    dcs.proxy
+        .cli("sync --from a --to b")
+        .assert_code(2)
+        .assert_says("twinspan retire");
+    follow_advice(&dcs.proxy, &problem);
+    dcs.assert_converges();
+    assert_eq!(dcs.a.ok("GET counter"), "6");
+    eventually("the line goes away", || problems(&dcs.proxy).is_empty());
+}
+
+#[test]
+fn a_damaged_journal_ends_in_equal_data() {
+    let mut dcs = one_active("");
+    dcs.cut();
+    let mut client = dcs.proxy.client();
+    for n in 0..300 {
+        client.ok(format!("SET k{n} value-{n}-end"));
+    }
+    wait_until_journalled(&dcs.proxy);
+    dcs.proxy.kill();
+    let mut damaged = 0;
+    for file in fs::read_dir(dcs.proxy.dir().join("journal")).unwrap() {
+        let path = file.unwrap().path();
+        let mut bytes = fs::read(&path).unwrap();
+        if let Some(at) = bytes
+            .windows(13)
+            .position(|bytes| bytes == b"value-150-end")
+        {
+            bytes[at] ^= 1;
+            fs::write(path, bytes).unwrap();
+            damaged += 1;
+        }
+    }
+    assert_eq!(damaged, 1);
+    dcs.heal();
+    dcs.proxy.restart();
+    dcs.assert_converges();
+    assert_eq!(dcs.b.ok("GET k150"), "value-150-end");
+}
+
+#[test]
+fn a_retired_proxy_that_comes_back_does_not_double_its_backlog() {
+    let (mut dcs, in_b) = both_active(IMPATIENT);
+    let id = dcs.proxy.status()["replication"]["source"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    in_b.cli("retire 12345").assert_code(2).assert_says(&id);
+    dcs.cut();
+    dcs.proxy.ok("INCRBY counter 5");
+    dcs.proxy.kill();
+    dcs.heal();
+    wait_for_problem(&in_b, &format!("twinspan retire {id}"));
+    in_b.cli(["retire", &id, "--force"]).assert_code(0);
+    eventually_eq(|| dcs.b.ok("GET counter"), "5");
+
+    dcs.proxy.restart();
+    wait_for_sources(&in_b, 2);
+    dcs.proxy.ok("INCR counter");
+    eventually("the next increment arrives", || {
+        number(&dcs.b, "counter") != 5
+    });
+    assert_eq!(dcs.b.ok("GET counter"), "6");
+}
+
+#[test]
+fn a_proxy_that_stops_with_nothing_to_deliver_retires_itself() {
+    let (dcs, mut in_b) =
+        both_active("dual_write: { reconcile: { silent_after: 1h } }\ntimeouts: { shutdown: 1s }");
+    let id = in_b.status()["replication"]["source"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    dcs.proxy
+        .cli(["retire", &id])
+        .assert_code(2)
+        .assert_says("stop it first");
+    let has_left = || {
+        dcs.b
+            .ok(["HGET", "__twinspan:{reconcile}:sources", &id])
+            .text()
+            .contains(r#""left":true"#)
+    };
+
+    dcs.to_a.cut();
+    in_b.ok("INCR counter");
+    in_b.stop();
+    assert!(!has_left());
+
+    dcs.heal();
+    in_b.restart();
+    eventually_eq(|| dcs.a.ok("GET counter"), "1");
+    in_b.change_config("timeouts: { shutdown: 30s }");
+    in_b.cli("reload").assert_code(0);
+    assert!(in_b.stop().success());
+    assert!(has_left());
+    wait_for_sources(&dcs.proxy, 1);
+    dcs.proxy.cli("sync --from a --to b").assert_code(0);
+}
