@@ -24,6 +24,8 @@ mod data;
 mod dataset;
 mod error;
 mod feed;
+#[cfg(test)]
+mod formats;
 mod judge;
 mod key;
 mod leader;

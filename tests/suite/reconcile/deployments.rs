@@ -12,7 +12,7 @@ fn clusters_of_different_sizes_are_synced_and_repaired() {
     b.run("SET k7 stale");
     b.run("SET extra 1");
     for master in a.masters() {
-        master.ok("FUNCTION LOAD \"#!lua name=tools\\nredis.register_function('answer', function() return 42 end)\"");
+        master.ok(sync::LOAD_LIBRARY);
     }
     let dcs = [a.yaml(), b.yaml()];
     let [in_a, in_b] = ["a", "b"].map(|dc| Proxy::start(&config(dc, &[&dcs[0], &dcs[1]], "")));

@@ -106,7 +106,7 @@ fn without_proxy(a: &str, b: &str, overrides: &str) -> Proxy {
 fn config(local_dc: &str, dcs: &[&str], overrides: &str) -> String {
     let dcs: Vec<String> = ('a'..)
         .zip(dcs)
-        .map(|(name, dc)| format!("{name}: {dc}"))
+        .map(|(name, dc)| format!("{name}: {{ {dc} }}"))
         .collect();
     let base = format!(
         "{{ mode: dual-write, local_dc: {local_dc}, datacenters: {{ {} }}, dual_write: {{ capture: {} }} }}",
@@ -117,7 +117,7 @@ fn config(local_dc: &str, dcs: &[&str], overrides: &str) -> String {
 }
 
 fn via(relay: &Relay) -> String {
-    format!("{{ nodes: [{:?}] }}", relay.addr())
+    format!("nodes: [{:?}]", relay.addr())
 }
 
 fn fill(server: &Redis, prefix: &str, count: usize) {
@@ -180,7 +180,10 @@ fn number(server: &Redis, key: &str) -> i64 {
 
 /// A replication capture times a write when it reads it from the stream, a moment after the reply.
 fn wait_until_journalled(proxy: &Proxy) {
-    if capture() == "replication" {
-        thread::sleep(Duration::from_millis(300));
-    }
+    wait_for(|| {
+ let streams = proxy.status()["replication"]["capture"]["streams"].clone();
+ let caught_up = |stream: &Json| stream["behind_bytes"] == 0;
+ let done = streams.as_array().is_none_or(|all| all.iter().all(caught_up));
+ done.then_some(()).ok_or(streams.to_string())
+});
 }

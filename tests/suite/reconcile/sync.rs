@@ -2,11 +2,13 @@
 
 use super::*;
 
+pub const LOAD_LIBRARY: &str = "FUNCTION LOAD '#!lua name=tools\nredis.register_function([[answer]], function() return 42 end)'";
+
 /// One key of every kind, and everything that a stream can hold.
 const EVERY_KIND: [&str; 26] = [
-    "SET string \"binary \\x00\\xff\" EX 3600",
+    "SET string 'binary \0\u{ff}' EX 3600",
     "SET empty ''",
-    "SET \"odd \\xff\\n key\" 12345",
+    "SET 'odd \u{ff}\n key' 12345",
     "RPUSH list a b a",
     "SADD set 1 2 x",
     "ZADD zset 0.1 a inf b -1e300 c",
@@ -26,7 +28,7 @@ const EVERY_KIND: [&str; 26] = [
     "XCLAIM stream workers two 0 2-1",
     "XDEL stream 1-1 4-1",
     "XGROUP CREATE hollow readers $ MKSTREAM",
-    "FUNCTION LOAD \"#!lua name=tools\\nredis.register_function('answer', function() return 42 end)\"",
+    LOAD_LIBRARY,
     "SELECT 5",
     "SET elsewhere 5",
     "SELECT 0",
@@ -148,7 +150,7 @@ fn large_keys_go_in_pieces_and_appear_whole() {
     b.ok("RPUSH big:list old");
     let file = without_proxy(&a.yaml(), &b.yaml(), SMALL_MEMORY);
     thread::scope(|scope| {
-        let sync = scope.spawn(|| drop(file.cli("sync --from a --to b").assert_code(0)));
+        let sync = scope.spawn(|| { file.cli("sync --from a --to b").assert_code(0); });
         let mut watcher = b.client();
         while !sync.is_finished() {
             assert!([1, 4000].contains(&watcher.ok("LLEN big:list").int()));

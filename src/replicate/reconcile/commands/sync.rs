@@ -61,7 +61,7 @@ pub struct SyncReport {
 
 /// Where a run has got to. It is kept in the target.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(in crate::replicate::reconcile) struct Bookmark {
+struct Bookmark {
     /// The target's [`Dataset::id`], which is another once it has been emptied.
     dataset: u32,
     delete_extra: bool,
@@ -255,5 +255,19 @@ async fn await_busy_keys(
             return Ok(());
         }
         sleep(Duration::from_millis(100)).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::replicate::reconcile::formats::fixture;
+
+    #[test]
+    fn a_bookmark_of_the_first_format_can_be_read() {
+        let bookmark: super::Bookmark = fixture("sync");
+        assert_eq!(
+            (bookmark.sweep.progress().done, bookmark.report.copied),
+            (40, 38)
+        );
     }
 }

@@ -4,6 +4,8 @@
 //! Its place in the journal is stored with the trail, which makes suspects survive a crash.
 
 mod inline;
+#[cfg(test)]
+mod tests;
 mod triage;
 
 use std::sync::Arc;

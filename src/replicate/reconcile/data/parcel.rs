@@ -5,6 +5,7 @@
 
 use super::print::dump_digest;
 use super::{Plan, Print, Store, Version, Walk, look};
+use crate::command::is_reserved;
 use crate::replicate::reconcile::error::{Error, Result, error_text};
 use crate::replicate::reconcile::names;
 use crate::resp::{Reply, Requests, key_slot};
@@ -45,7 +46,10 @@ impl Parcel {
         let mut outcome = Outcome::Done;
         for (command, reply) in self.0.iter().zip(replies) {
             let verdict = match reply.error() {
-                Some(error) if error.starts_with(b"ERR DUMP payload") && !target.refuses_dumps => {
+                // The next attempt rebuilds it. A module's value, staged as a DUMP, has no such way out.
+                Some(error)
+                    if error.starts_with(b"ERR DUMP payload") && !is_reserved(command.arg(1)) =>
+                {
                     target.refuses_dumps = true;
                     Outcome::Changed
                 }

@@ -4,6 +4,8 @@
 //! gathers as [`Evidence`] among the [`Suspects`], and [`decide`] turns that into a [`Verdict`].
 
 mod evidence;
+#[cfg(test)]
+mod simulation;
 mod suspects;
 #[cfg(test)]
 mod tests;
