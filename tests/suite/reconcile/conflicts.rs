@@ -156,7 +156,7 @@ fn report_changes_nothing_and_names_the_command_that_would() {
 fn a_large_losing_value_can_be_brought_back() {
     let (dcs, in_b) = both_active("dual_write: { reconcile: { memory: 1MiB } }");
     let items: Vec<String> = (0..3000)
-        .map(|n| format!("'a \"{n}\" \\ \u{{ff}}\n................'"))
+        .map(|n| format!("'a \"{n}\" \\ \u{ff}\n................'"))
         .collect();
     dcs.proxy.ok("SET big old");
     dcs.assert_converges();
@@ -178,10 +178,11 @@ fn a_large_losing_value_can_be_brought_back() {
         .unwrap();
     let (restored, expected) = (Redis::start(), Redis::start());
     let script = in_b.dir().join("restore.txt");
-std::fs::write(&script, &commands.stdout).unwrap();
-let mut cli = std::process::Command::new("redis-cli");
-cli.args(["-p", &restored.port().to_string()]).stdin(std::fs::File::open(script).unwrap());
-assert!(cli.output().unwrap().status.success());
+    std::fs::write(&script, &commands.stdout).unwrap();
+    let mut cli = std::process::Command::new("redis-cli");
+    cli.args(["-p", &restored.port().to_string()])
+        .stdin(std::fs::File::open(script).unwrap());
+    assert!(cli.output().unwrap().status.success());
     expected.ok(&push);
     assert_eq!(
         restored.ok("LRANGE big 0 -1"),
@@ -280,11 +281,28 @@ fn a_log_of_the_first_format_can_be_read() {
     let file = without_proxy(&a.yaml(), &b.yaml(), "");
     let journal = file.dir().join("journal");
     std::fs::create_dir(&journal).unwrap();
-    let torn = [include_str!("../../fixtures/conflicts-v1.jsonl"), r#"{"version":1,"id"#].concat();
+    let torn = [
+        include_str!("../../fixtures/conflicts-v1.jsonl"),
+        r#"{"version":1,"id"#,
+    ]
+    .concat();
     std::fs::write(journal.join("conflicts.jsonl"), torn).unwrap();
-    file.cli("conflicts").assert_code(0).assert_says("from-a").assert_says("1 lines of the log");
+    file.cli("conflicts")
+        .assert_code(0)
+        .assert_says("from-a")
+        .assert_says("1 lines of the log");
     let restore = file.cli("conflicts 00000000000b");
-    let expected = ["SELECT 3", r#"DEL "big""#, r#"RPUSH "big" "1""#, r#"RPUSH "big" "2""#];
-    assert_eq!(restore.assert_code(0).stdout.lines().collect::<Vec<_>>(), expected);
-    file.cli("conflicts 0123").assert_code(2).assert_says("no conflict");
+    let expected = [
+        "SELECT 3",
+        r#"DEL "big""#,
+        r#"RPUSH "big" "1""#,
+        r#"RPUSH "big" "2""#,
+    ];
+    assert_eq!(
+        restore.assert_code(0).stdout.lines().collect::<Vec<_>>(),
+        expected
+    );
+    file.cli("conflicts 0123")
+        .assert_code(2)
+        .assert_says("no conflict");
 }

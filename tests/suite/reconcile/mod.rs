@@ -181,9 +181,11 @@ fn number(server: &Redis, key: &str) -> i64 {
 /// A replication capture times a write when it reads it from the stream, a moment after the reply.
 fn wait_until_journalled(proxy: &Proxy) {
     wait_for(|| {
- let streams = proxy.status()["replication"]["capture"]["streams"].clone();
- let caught_up = |stream: &Json| stream["behind_bytes"] == 0;
- let done = streams.as_array().is_none_or(|all| all.iter().all(caught_up));
- done.then_some(()).ok_or(streams.to_string())
-});
+        let streams = proxy.status()["replication"]["capture"]["streams"].clone();
+        let caught_up = |stream: &Json| stream["behind_bytes"] == 0;
+        let done = streams
+            .as_array()
+            .is_none_or(|all| all.iter().all(caught_up));
+        done.then_some(()).ok_or(streams.to_string())
+    });
 }

@@ -150,7 +150,9 @@ fn large_keys_go_in_pieces_and_appear_whole() {
     b.ok("RPUSH big:list old");
     let file = without_proxy(&a.yaml(), &b.yaml(), SMALL_MEMORY);
     thread::scope(|scope| {
-        let sync = scope.spawn(|| { file.cli("sync --from a --to b").assert_code(0); });
+        let sync = scope.spawn(|| {
+            file.cli("sync --from a --to b").assert_code(0);
+        });
         let mut watcher = b.client();
         while !sync.is_finished() {
             assert!([1, 4000].contains(&watcher.ok("LLEN big:list").int()));

@@ -199,6 +199,20 @@ fn a_winner_that_was_never_replayed_is_taken_from_its_own_dc() {
 }
 
 #[test]
+fn increments_on_both_sides_do_not_cost_one_that_was_never_shipped() {
+    let increments = |case: &mut Case| {
+        case.write("b1", [5100, 5900], PLAIN)
+            .write("a1", [5200, 5900], PLAIN)
+            .action()
+    };
+    assert_eq!(
+        increments(case().write("a1", [1, 2], Marks::UNREPLAYED)),
+        Action::CopyFrom(A)
+    );
+    assert_eq!(increments(case().unrecorded("a")), Action::CopyFrom(A));
+}
+
+#[test]
 fn with_no_evidence_nothing_is_touched() {
     let mut both = case();
     both.write("a1", [100, 101], Marks::CONTRADICTED)

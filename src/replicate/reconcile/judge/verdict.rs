@@ -122,7 +122,7 @@ impl Case<'_> {
         };
         let from = self.index(&pin.dc)?;
         // A pin from before its DC was emptied must not spread the emptiness.
-        let emptied = !self.copies[from].exists && self.would_wipe(from);
+        let emptied = self.would_wipe(from) && !(pin.firm && self.copies[from].exists);
         (!spans.iter().any(outdates) && !emptied).then_some(from)
     }
 
@@ -145,6 +145,12 @@ impl Case<'_> {
             action: undecided,
             loss: Loss::Conflict(None),
         };
+        let starts_afresh = spans
+            .iter()
+            .any(|span| span.marks.has(Marks::OVERWRITES | Marks::REFUSED));
+        if let Some(verdict) = self.fullest_copy().filter(|_| !starts_afresh) {
+            return verdict;
+        }
         let Some(champion) = self.champion(spans) else {
             return undecided;
         };
@@ -191,6 +197,26 @@ impl Case<'_> {
             },
             loss: Loss::Conflict(Some(held.link.origin.clone())),
         }
+    }
+
+    /// Where writes only add up, the one DC that has something which the others never got.
+    fn fullest_copy(&self) -> Option<Verdict> {
+        let unreplayed = self
+            .evidence
+            .spans
+            .iter()
+            .filter(|span| span.marks.has(Marks::UNREPLAYED));
+        let mut dcs = origins(&unreplayed.collect::<Vec<_>>());
+        dcs.extend(self.evidence.unrecorded.iter().map(String::as_str));
+        if dcs.is_empty() {
+            return Some(self.complete_copy()).filter(|verdict| *verdict != LEAVE);
+        }
+        let from = self.index(dcs.first().filter(|_| dcs.len() == 1)?)?;
+        let safe = self.copies[from].exists && !self.would_wipe(from);
+        (safe && *self.policy != ConflictPolicy::Report).then_some(Verdict {
+            action: Action::CopyFrom(from),
+            loss: Loss::Unexplained,
+        })
     }
 
     /// Commands that make the champion's value from nothing, if no later write builds on the key.
