@@ -244,6 +244,27 @@ fn the_latest_of_three_dcs_wins_though_every_copy_of_it_was_overwritten() {
 }
 
 #[test]
+fn the_latest_write_wins_though_it_arrived_at_once_and_two_backlogs_buried_it() {
+    let (dcs, in_b) = both_active("");
+    let to_b = Relay::to(&dcs.b.addr());
+    let late = Proxy::start(&config("a", &[&dcs.a.yaml(), &via(&to_b)], ""));
+    wait_for_sources(&in_b, 3);
+    to_b.cut();
+    dcs.to_a.cut();
+    late.ok("SET x first");
+    in_b.ok("SET x second");
+    wait_until_journalled(&in_b);
+    // Long enough for the others to notice that two proxies are behind.
+    thread::sleep(Duration::from_millis(1500));
+    dcs.proxy.ok("SET x third");
+    eventually_eq(|| dcs.b.ok("GET x"), "third");
+    to_b.heal();
+    dcs.heal();
+    assert_eq!(conflict_on(&in_b, "x")["winner"], "a");
+    both_have(&dcs, "GET x", &["third"]);
+}
+
+#[test]
 fn random_writes_through_partitions_converge_and_keep_every_increment() {
     let (dcs, in_b) = both_active("");
     let second = dcs.start_proxy("a");

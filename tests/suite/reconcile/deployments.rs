@@ -85,6 +85,16 @@ fn a_cluster_takes_what_it_can_from_a_standalone_server() {
 }
 
 #[test]
+fn a_hot_standby_is_repaired_from_the_primary_whichever_proxy_wrote() {
+    let (dcs, in_b) = both_active("primary_dc: a");
+    let script = "local t = redis.call('TIME')[2] redis.call('SET', KEYS[1], t) return t";
+    let time = in_b.ok(["EVAL", script, "1", "stamp"]);
+    eventually_eq(|| dcs.b.ok("GET stamp"), time.clone());
+    assert_eq!(dcs.a.ok("GET stamp"), time);
+    in_b.cli("verify").assert_code(0);
+}
+
+#[test]
 fn repairs_go_on_after_a_sentinel_failover() {
     let (a, b) = (Redis::start(), SentinelGroup::start(1, 1));
     fill(&a, "k", 100);

@@ -185,6 +185,27 @@ fn a_repair_never_overwrites_a_newer_write() {
 }
 
 #[test]
+fn a_write_that_just_beats_the_repair_aborts_it() {
+    let (dcs, in_b) = both_active("");
+    dcs.to_b.delay(Duration::from_millis(40));
+    let caught_one = (0..10).any(|attempt| {
+        let key = format!("k{attempt}");
+        dcs.b.ok(["SET", &key, "41"]);
+        let (dumps, restores) = (dcs.a.calls("dump"), dcs.b.calls("restore"));
+        dcs.proxy.ok(["INCR", &key]);
+        // After three looks the source is read for the copy, which then takes a while to arrive.
+        eventually("the copy is under way", || dcs.a.calls("dump") >= dumps + 4);
+        let in_time = in_b.ok(["SET", &key, "newer", "GET"]) == "42";
+        dcs.assert_converges();
+        wait_until_settled(&dcs.proxy);
+        assert_eq!(dcs.a.ok(["GET", &key]), "newer");
+        assert_eq!(dcs.b.calls("restore") - restores, u64::from(!in_time));
+        in_time
+    });
+    assert!(caught_one);
+}
+
+#[test]
 fn suspects_survive_a_restart_of_every_proxy() {
     let (mut dcs, mut in_b) = both_active("");
     // While a source is missing, nothing can be repaired.

@@ -205,7 +205,27 @@ fn an_interrupted_run_goes_on_where_it_stopped() {
     );
 }
 
-pub fn counter_ends_up_exact(a: Redis, b: Redis) {
+#[test]
+fn waits_for_a_backlog_rather_than_doubling_it() {
+    let dcs = one_active("");
+    dcs.cut();
+    dcs.proxy.ok("INCRBY counter 5");
+    // The command reaches both DCs, though the proxy does not.
+    let file = without_proxy(&dcs.a.yaml(), &dcs.b.yaml(), "");
+    let polls = dcs.b.calls("hgetall");
+    thread::scope(|scope| {
+        let sync = scope.spawn(|| file.cli("sync --from a --to b"));
+        eventually("it is waiting", || {
+            sync.is_finished() || dcs.b.calls("hgetall") > polls + 10
+        });
+        assert_eq!(dcs.b.ok("EXISTS counter"), 0);
+        dcs.heal();
+        sync.join().unwrap().assert_code(0).assert_says("0 copied");
+    });
+    assert_eq!(dcs.b.ok("GET counter"), "5");
+}
+
+fn counter_ends_up_exact(a: Redis, b: Redis) {
     a.ok("SET counter 1000000");
     a.ok("HSET tally n 1000000");
     fill(&a, "k", 2000);

@@ -38,8 +38,8 @@ pub struct Courier {
     feed: Arc<Feed>,
     store: Store,
     triage: Triage,
-    /// Whether what an earlier process left in the DC has been read.
-    informed: bool,
+    /// When the DC's registry was last read.
+    informed: Option<Instant>,
     trailed: Option<Position>,
     delivered: u64,
     /// The next `delivered`, and the journal position that has to be trailed for it.
@@ -54,7 +54,7 @@ impl Courier {
             triage: Triage::new(context.journal.source(), dc),
             context,
             feed,
-            informed: false,
+            informed: None,
             trailed: None,
             delivered: 0,
             promise: None,
@@ -107,13 +107,9 @@ impl Courier {
 
     /// Returns how long to pause before the next. It is safe to cancel.
     async fn visit(&mut self, left: bool) -> Result<Duration> {
-        if !self.informed {
-            let earlier = registry::read(&mut self.store)
-                .await?
-                .remove(&self.context.journal.source());
-            let earlier = earlier.unwrap_or_default();
-            (self.trailed, self.delivered) = (earlier.trailed, earlier.delivered);
-            self.informed = true;
+        let has_news = self.is_behind() && self.informed.is_some_and(|at| at.elapsed() > PAUSE);
+        if self.informed.is_none() || has_news {
+            self.read_registry().await?;
         }
         let linked = self.feed.news().linked;
         if linked && !left {
@@ -158,6 +154,23 @@ impl Courier {
         })
     }
 
+    async fn read_registry(&mut self) -> Result<()> {
+        let mut others = registry::read(&mut self.store).await?;
+        let own = others
+            .remove(&self.context.journal.source())
+            .unwrap_or_default();
+        if self.informed.replace(Instant::now()).is_none() {
+            (self.trailed, self.delivered) = (own.trailed, own.delivered);
+        }
+        others.retain(|_, other| !other.left);
+        let overdue = now_micros() - (PAUSE * 4).as_micros() as u64;
+        let lags =
+            |other: &Presence| other.links.contains(&self.store.dc) && other.delivered < overdue;
+        self.triage.crowded = others.len() > 1;
+        self.triage.rival_lags = others.values().any(lags);
+        Ok(())
+    }
+
     /// Marks the present in the journal, unless an earlier mark is pending, and waits for the
     /// shipper to get there.
     async fn await_promise(&mut self) {
@@ -198,7 +211,6 @@ impl Courier {
         };
         let settings = self.context.settings();
         self.triage.skew = settings.dual_write.reconcile.clock_skew.as_micros() as u64;
-        self.triage.many_dcs = settings.datacenters.len() > 2;
 
         let mut at = self.trailed?;
         while let Some(confirmed) = confirmed.filter(|confirmed| at.items < confirmed.items) {

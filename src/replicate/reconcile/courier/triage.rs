@@ -9,7 +9,7 @@ use crate::replicate::record::{Command, Op, Record, Traits};
 
 /// A write that took longer, in microseconds, may have outlived a deadline that nobody recalls.
 const LATE: u64 = 1_000_000;
-/// A write that took longer leaves time for two other DCs to overwrite it everywhere.
+/// A write that took longer leaves time for two other sources to overwrite it everywhere.
 const SLOW: u64 = 200_000;
 const ENTRY_SIZE: usize = 32 << 10;
 const MAX_REFUSED_COMMAND: usize = 64 << 10;
@@ -50,7 +50,10 @@ pub struct Triage {
     target: String,
     /// How far clocks may be apart, in microseconds.
     pub skew: u64,
-    pub many_dcs: bool,
+    /// Three sources or more: enough for a write to be overwritten in every DC by older ones.
+    pub crowded: bool,
+    /// Another source is behind in the target, so its older writes may land on top of these.
+    pub rival_lags: bool,
     deadlines: Deadlines,
     /// Keys whose writes the remote has refused lately.
     refused: HashSet<u64>,
@@ -62,7 +65,8 @@ impl Triage {
             source,
             target: target.to_owned(),
             skew: 0,
-            many_dcs: false,
+            crowded: false,
+            rival_lags: false,
             deadlines: Deadlines::default(),
             refused: HashSet::default(),
         }
@@ -131,7 +135,8 @@ impl Triage {
 
     fn judge<'a>(&mut self, mut write: Write<'a>, command: Command<'a>) -> Write<'a> {
         let hash = xxh3_64_with_seed(write.key, write.db.into());
-        let overwrites = command.facts.traits.contains(Traits::OVERWRITES);
+        let overwrites =
+            command.facts.traits.contains(Traits::OVERWRITES) && !write.marks.has(Marks::COPY);
         let delay = write.applied - write.written;
         if command.facts.traits.contains(Traits::SCRIPT) {
             write.marks |= Marks::SCRIPT;
@@ -163,7 +168,7 @@ impl Triage {
         }
         let room = if self.refused.contains(&hash) {
             MAX_REFUSED_COMMAND
-        } else if overwrites && self.many_dcs && delay > SLOW {
+        } else if overwrites && self.crowded && (self.rival_lags || delay > SLOW) {
             MAX_SLOW_COMMAND
         } else {
             0

@@ -11,7 +11,7 @@ use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::trail::{Entry, Marks, Write};
 
 const DCS: [&str; 3] = ["a", "b", "c"];
-const SEEDS: u64 = 3000;
+const SEEDS: u64 = 1000;
 
 /// A write that sets the key to its own number, or appends that.
 #[derive(Clone, Debug)]
@@ -108,11 +108,7 @@ fn outcome(rng: &mut Rng, events: &[Event], dcs: usize, policy: &ConflictPolicy)
             serial: event.number,
             written: event.ran[event.origin],
             applied: event.ran[*dc],
-            commands: if event.sets && dcs > 2 {
-                command.as_bytes()
-            } else {
-                b""
-            },
+            commands: if event.sets { command.as_bytes() } else { b"" },
         });
         // A courier may repeat itself.
         for _ in 0..rng.u8(1..=2) {

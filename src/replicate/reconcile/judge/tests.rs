@@ -364,7 +364,7 @@ fn a_copy_in_line_settles_the_key_unless_it_met_another_write() {
     case.suspects.update(&key(), |suspect| {
         suspect.awaiting_copy = vec!["b".to_owned()]
     });
-    case.write("a1", [300, 305], Marks::COPY | SET)
+    case.write("a1", [300, 305], Marks::COPY)
         .write("a1", [301, 305], PLAIN);
     assert!(case.suspects.is_empty());
     // The copy wiped this increment in b, so only a has everything.

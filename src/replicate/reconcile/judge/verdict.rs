@@ -178,7 +178,8 @@ impl Case<'_> {
             (holder, held) = (home, champion);
         }
         // With three writers, the order of arrival is too close to call.
-        let lost = held.link.origin != champion.link.origin || origins(spans).len() > 2;
+        let writers: BTreeSet<_> = spans.iter().map(|span| span.link.source).collect();
+        let lost = !held.link.same_writer(&champion.link) || writers.len() > 2;
         if let (true, Some(home), Some(commands)) = (lost, home, self.recipe(spans, champion)) {
             let loss = Loss::Conflict(Some(champion.link.origin.clone()));
             return Verdict {

@@ -47,7 +47,7 @@ impl Leader {
             // A source that has just started may not be registered yet.
             rivals
                 .map(|link| link.delivered)
-                .fold((unix_ms() - 2000) * 1000, u64::min)
+                .fold((unix_ms() - 1000) * 1000, u64::min)
         };
         self.window.forget(horizon);
         self.save().await?;
