@@ -160,7 +160,8 @@ impl Ledger {
             .map(|(_, confirmed)| self.bytes_before(confirmed));
     }
 
-    /// Forgets the segments that can be deleted, and returns their numbers.
+    /// Forgets the segments that can be deleted, and returns their numbers. `shortfall` is how
+    /// much more space the disk should have.
     ///
     /// A confirmed segment stays for a while, because a failover can undo a confirmation. That time
     /// runs only while every reader keeps confirming: one that is cut off may yet come back for it.
@@ -168,7 +169,7 @@ impl Ledger {
         &mut self,
         oldest_open: u32,
         options: &Options,
-        disk_full: bool,
+        mut shortfall: u64,
         now: Instant,
     ) -> Vec<u32> {
         let confirmed = self.confirmed_bytes.unwrap_or(u64::MAX);
@@ -186,11 +187,12 @@ impl Ledger {
         while let Some(oldest) = self.spans.front()
             && let Some(confirmed_at) = oldest.confirmed_at
             && oldest.start.segment < oldest_open
-            && (disk_full
+            && (shortfall > 0
                 || all_heard_at.unwrap_or(now) >= confirmed_at + options.retain
                 || self.size() - self.backlog().min(self.size()) > MAX_RETAINED
                 || self.size() + options.segment_size() > options.max_size)
         {
+            shortfall = shortfall.saturating_sub(oldest.size.into());
             expired.push(oldest.start.segment);
             self.spans.pop_front();
         }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::frame::{self, Chunk, Place};
 use super::ledger::Ledger;
+use super::options::MIN_SEGMENT;
 use super::{OnFull, Options, Position, Refused, SourceId, segment};
 
 /// Disk space is claimed in steps of this size.
@@ -30,6 +31,8 @@ pub struct Log {
     /// The segment's last bytes, up to `end`.
     recent: Vec<u8>,
     allocated: u64,
+    /// As last measured.
+    pub free_space: u64,
     /// The open notes, and the room promised to each.
     pub notes: BTreeMap<Place, u64>,
     pub promised: u64,
@@ -59,6 +62,7 @@ impl Log {
             written: end,
             recent: Vec::new(),
             allocated: 0,
+            free_space: u64::MAX,
             notes: BTreeMap::new(),
             promised: 0,
             write_failure: None,
@@ -113,7 +117,7 @@ impl Log {
 
     fn allocate(&mut self, reach: u64) -> io::Result<()> {
         if reach > self.allocated {
-            let to = reach + ALLOCATION_STEP.min(self.options.segment_size());
+            let to = reach + ALLOCATION_STEP.min(self.segment_size());
             segment::allocate(&self.file, self.allocated, to)?;
             self.allocated = to;
         }
@@ -183,8 +187,21 @@ impl Log {
         self.notes.keys().next().map(|&(segment, _)| segment)
     }
 
+    /// Only a finished segment can be deleted, so the last one must not take all that is free.
+    fn segment_size(&self) -> u64 {
+        (self.free_space / 8).clamp(MIN_SEGMENT, self.options.segment_size())
+    }
+
+    /// Gives back the space that was claimed and not promised to anyone.
+    pub fn release_spare_space(&mut self) {
+        let size = self.written.offset.into();
+        if self.promised == 0 && self.written == self.end && self.file.set_len(size).is_ok() {
+            self.allocated = size;
+        }
+    }
+
     pub fn wants_new_segment(&self) -> bool {
-        u64::from(self.end.offset) >= self.options.segment_size() || self.sync_failure.is_some()
+        u64::from(self.end.offset) >= self.segment_size() || self.sync_failure.is_some()
     }
 
     /// Goes on in a new, empty file. Everything so far must have been written.

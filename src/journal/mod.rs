@@ -247,8 +247,8 @@ impl Journal {
     }
 
     /// Saves the cursors now rather than within a second. It blocks until the disk has them.
-    pub fn save_cursors(&self) -> std::io::Result<()> {
-        self.shared.store_manifest(false)
+    pub fn save_cursors(&self) {
+        self.shared.save_manifest(false);
     }
 
     /// Syncs, saves the cursors and refuses further entries. It blocks until that is done.

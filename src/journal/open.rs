@@ -55,6 +55,7 @@ impl Journal {
         });
         let mut upkeep = Upkeep::new(shared.clone());
         upkeep.sync();
+        upkeep.measure_disk();
         let thread = std::thread::Builder::new().name("journal".into());
         let thread = thread.spawn(|| upkeep.run()).map_err(OpenError::at(dir))?;
         let journal = Self {

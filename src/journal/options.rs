@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+pub(super) const MIN_SEGMENT: u64 = 16 << 10;
+const MAX_SEGMENT: u64 = 16 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Options {
     /// The limit on what has yet to be confirmed.
@@ -29,7 +32,7 @@ pub enum OnFull {
 impl Options {
     /// Small enough to free space in steps, and for recovery to read the last segment at once.
     pub(super) fn segment_size(&self) -> u64 {
-        (self.max_size / 8).clamp(16 << 10, 16 << 20)
+        (self.max_size / 8).clamp(MIN_SEGMENT, MAX_SEGMENT)
     }
 }
 

@@ -100,11 +100,16 @@ impl Recovered {
                 Found::Damage {
                     next: Some(next), ..
                 } => at = next,
-                Found::Damage { next: None, .. } if is_last => break cut(segment, at.offset)?,
+                Found::Damage { next: None, .. } if is_last => break cut(segment, at.offset),
                 Found::Damage { next: None, .. } | Found::End => break,
             }
         }
         self.end = at;
+        if is_last {
+            // This also gives back unused space, which may be all that a full disk has to start on.
+            let file = OpenOptions::new().write(true).open(&segment.path)?;
+            file.set_len(segment.size.into())?;
+        }
         // What a killed process left in the page cache is about to count as synced.
         scanner.bytes.sync_data()
     }
@@ -131,7 +136,7 @@ impl Recovered {
     }
 }
 
-fn cut(segment: &mut Segment, offset: u32) -> io::Result<()> {
+fn cut(segment: &mut Segment, offset: u32) {
     tracing::warn!(
         file = %segment.path.display(),
         offset,
@@ -139,6 +144,4 @@ fn cut(segment: &mut Segment, offset: u32) -> io::Result<()> {
         "cut off the journal's torn tail"
     );
     segment.size = offset;
-    let file = OpenOptions::new().write(true).open(&segment.path)?;
-    file.set_len(offset.into())
 }

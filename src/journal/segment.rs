@@ -150,9 +150,25 @@ pub fn allocate(file: &File, from: u64, to: u64) -> io::Result<()> {
     }
     // Where nothing can be claimed, leave a margin for the disk's other users.
     const MARGIN: u64 = 16 << 20;
-    let disk = rustix::fs::fstatvfs(file)?;
-    if disk.f_bavail.saturating_mul(disk.f_frsize) < to - from + MARGIN {
+    if Disk::under(file)?.free < to - from + MARGIN {
         return Err(io::ErrorKind::StorageFull.into());
     }
     Ok(())
+}
+
+/// A file system's bytes.
+#[derive(Clone, Copy)]
+pub struct Disk {
+    pub free: u64,
+    pub total: u64,
+}
+
+impl Disk {
+    pub fn under(file: &File) -> io::Result<Self> {
+        let disk = rustix::fs::fstatvfs(file)?;
+        Ok(Self {
+            free: disk.f_bavail.saturating_mul(disk.f_frsize),
+            total: disk.f_blocks.saturating_mul(disk.f_frsize),
+        })
+    }
 }

@@ -80,7 +80,7 @@ fn edit(segment: &Segment) -> File {
 
 /// Ends the journal as `kill -9` would: the manifest is the one from before the last entries.
 fn crash_after(dir: &TempDir, journal: Journal, last_acts: impl FnOnce(&Journal)) {
-    journal.save_cursors().unwrap();
+    journal.save_cursors();
     let path = dir.path().join("manifest.json");
     let manifest = fs::read(&path).unwrap();
     last_acts(&journal);
@@ -353,24 +353,22 @@ fn confirmed_segments_go_only_after_every_reader_has_been_heard_for_a_while() {
         ledger.insert(name, Cursor::default(), began);
         ledger.confirm(name, start_of(3), began);
     }
-    assert!(ledger.expire(u32::MAX, &options, false, began).is_empty());
+    assert!(ledger.expire(u32::MAX, &options, 0, began).is_empty());
     ledger.confirm("b", start_of(4), after(100));
     assert!(
-        ledger
-            .expire(u32::MAX, &options, false, after(100))
-            .is_empty(),
+        ledger.expire(u32::MAX, &options, 0, after(100)).is_empty(),
         "c is cut off"
     );
     ledger.confirm("c", start_of(3), after(100));
     assert_eq!(
-        ledger.expire(2, &options, false, after(100)),
+        ledger.expire(2, &options, 0, after(100)),
         [1],
         "2 has an open note"
     );
-    assert_eq!(ledger.expire(u32::MAX, &options, false, after(100)), [2]);
+    assert_eq!(ledger.expire(u32::MAX, &options, 0, after(100)), [2]);
     ledger.confirm("c", start_of(4), after(101));
     assert_eq!(
-        ledger.expire(u32::MAX, &options, true, after(101)),
+        ledger.expire(u32::MAX, &options, 1, after(101)),
         [3],
         "the disk is full"
     );

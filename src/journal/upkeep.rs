@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::manifest::{self, Manifest};
+use super::options::MIN_SEGMENT;
+use super::segment::Disk;
 use super::{Fsync, Position, Refused, Shared, segment};
 
 /// How often cursors are saved, old segments are deleted, and failed work is tried again.
@@ -55,9 +57,7 @@ impl Upkeep {
         let written = self.shared.flush();
         self.sync();
         let clean = written.is_ok() && self.shared.log.lock().failure().is_none();
-        if let Err(error) = self.shared.store_manifest(clean) {
-            tracing::warn!(%error, "cannot save the journal's cursors");
-        }
+        self.shared.save_manifest(clean);
     }
 
     /// Sleeps until there is work, and says whether that is to sync or rotate. Nothing on closing.
@@ -116,6 +116,9 @@ impl Upkeep {
             file.sync_data()?;
         }
         log.write()?;
+        if log.free_space < MIN_SEGMENT {
+            log.release_spare_space();
+        }
         let (old, old_end) = (log.file.clone(), log.end);
         log.switch_to(file, number)?;
         log.sync_failure = None;
@@ -131,13 +134,12 @@ impl Upkeep {
     fn keep_house(&mut self) {
         self.housekept_at = Instant::now();
         let _ = self.shared.flush();
+        let shortfall = self.measure_disk();
         let expired = {
             let log = &mut *self.shared.log.lock();
-            let refusal = log.last_refusal.as_ref().map(|(refused, _)| refused);
-            let disk_full = refusal.or(log.failure()) == Some(&Refused::DiskFull);
             let oldest_open = log.oldest_open().unwrap_or(u32::MAX);
             log.ledger
-                .expire(oldest_open, &log.options, disk_full, self.housekept_at)
+                .expire(oldest_open, &log.options, shortfall, self.housekept_at)
         };
         // A manifest that cannot be saved only leaves cursors behind, which readers allow for.
         let _ = self.shared.store_manifest(false);
@@ -148,6 +150,23 @@ impl Upkeep {
             }
         }
         self.review_refusal();
+    }
+
+    /// Returns how many bytes should be freed to leave room for the next few segments.
+    pub fn measure_disk(&self) -> u64 {
+        let file = self.shared.log.lock().file.clone();
+        // Some file systems give no figures.
+        let disk = Disk::under(&file).ok().filter(|disk| disk.total > 0);
+        let mut log = self.shared.log.lock();
+        let refusal = log.last_refusal.as_ref().map(|(refused, _)| refused);
+        // A quota does not show in the figures.
+        if refusal.or(log.failure()) == Some(&Refused::DiskFull) {
+            log.free_space = 0;
+            return u64::MAX;
+        }
+        log.free_space = disk.map_or(u64::MAX, |disk| disk.free);
+        let wanted = (4 * log.options.segment_size()).min(disk.map_or(0, |disk| disk.total / 2));
+        wanted.saturating_sub(log.free_space)
     }
 
     /// Finds out whether writes are still refused, even if no client is trying.
@@ -168,8 +187,14 @@ impl Upkeep {
 }
 
 impl Shared {
+    pub(super) fn save_manifest(&self, clean: bool) {
+        if let Err(error) = self.store_manifest(clean) {
+            tracing::warn!(%error, "cannot save the journal's cursors");
+        }
+    }
+
     /// `clean` says that everything is synced and nothing more will be written.
-    pub(super) fn store_manifest(&self, clean: bool) -> io::Result<()> {
+    fn store_manifest(&self, clean: bool) -> io::Result<()> {
         let mut stored = self.manifest.lock();
         let synced = self.durability.borrow().synced;
         let log = self.log.lock();

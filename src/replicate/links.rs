@@ -52,10 +52,8 @@ pub fn add_cursors(journal: &Journal, settings: &Settings) {
             journal.add_cursor(dc, from);
         }
     }
-    if journal.cursors().len() > known.len()
-        && let Err(error) = journal.save_cursors()
-    {
-        tracing::warn!(%error, "cannot save the journal's cursors");
+    if journal.cursors().len() > known.len() {
+        journal.save_cursors();
     }
 }
 

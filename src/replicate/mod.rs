@@ -145,9 +145,7 @@ fn recover(journal: &Journal, recovery: Recovery, settings: &Settings) -> Incide
     let _ = journal.flush();
     links::add_cursors(journal, settings);
     // From here on, a power cut must be recognised as one.
-    if let Err(error) = journal.save_cursors() {
-        tracing::warn!(%error, "cannot save the journal's cursors");
-    }
+    journal.save_cursors();
     incidents
 }
 

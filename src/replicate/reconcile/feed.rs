@@ -111,8 +111,6 @@ impl Feed {
         self.news.lock().skips += 1;
     }
 
-    pub fn checkpoint_lost(&self) {}
-
     /// Waits until the remote has said whether this source may ship its backlog.
     pub async fn admission(&self) -> Admission {
         self.admission.send_replace(None);

@@ -46,6 +46,11 @@ impl<'a> Session<'a> {
         let resumption = resume(&layout, &found, &memory.seen, cursor, link.journal.start());
         // Said first, since a crash or a lost reply after the next step would hide the loss.
         link.report_resumption(&resumption, cursor, memory.sent);
+        if memory.seen.is_empty() && resumption.start < cursor.confirmed {
+            // The replies to these went to an earlier process.
+            let reread = resumption.start.items..cursor.confirmed.items;
+            link.feed.doubt(reread, Doubt::Unobserved);
+        }
         for &lane in &resumption.to_establish {
             remote.establish(&mut found, lane, cursor.confirmed).await?;
         }
@@ -108,7 +113,7 @@ impl Link {
             if sent.items > confirmed {
                 self.feed.doubt(confirmed..sent.items, Doubt::Contradicted);
             }
-            self.feed.checkpoint_lost();
+
             self.checkpoint_lost();
         }
         if resumption.rolled_back {

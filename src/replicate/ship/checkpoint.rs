@@ -13,8 +13,19 @@ use super::layout::{Lane, Layout};
 use crate::command::RESERVED_PREFIX;
 use crate::journal::{Position, SourceId};
 use crate::replicate::own_keys;
+use crate::topology::Deployment;
 
 const VERSION: &str = "v1 ";
+
+/// Every key in which a remote may hold a checkpoint of `source`.
+pub fn checkpoint_keys(
+    source: SourceId,
+    deployment: &Deployment,
+) -> impl Iterator<Item = Vec<u8>> + use<> {
+    let layout = Layout::of(deployment);
+    let checkpoints = Checkpoints::of_source(source, &layout);
+    (0..layout.lanes() as Lane).map(move |lane| checkpoints.key(lane))
+}
 
 /// What a checkpoint can hold.
 pub trait Value: Copy + Ord {

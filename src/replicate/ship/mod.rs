@@ -40,8 +40,10 @@ use super::record::Record;
 use crate::config::Live;
 use crate::journal::{Chunk, Cursor, Journal, Kind, Position, ReadError};
 use crate::topology::Topology;
+pub use checkpoint::checkpoint_keys;
 use session::{Memory, Session};
 pub use status::{LinkStatus, LinkTotals};
+use stop::Stop;
 
 /// How often a link looks at the journal when nothing wakes it.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -87,9 +89,13 @@ impl Link {
         let (mut backoff, mut progressed_at) = (Duration::ZERO, Instant::now());
         loop {
             let routes_version = self.topology.version();
-            self.while_skimming(self.await_admission()).await;
+            let admitted = self.while_skimming(self.await_admission()).await;
             let (began_at, before) = (Instant::now(), self.cursor().confirmed);
-            let (stop, worked) = match Session::begin(&self, &mut memory).await {
+            let begun = match admitted {
+                Ok(()) => Session::begin(&self, &mut memory).await,
+                Err(stop) => Err(stop),
+            };
+            let (stop, worked) = match begun {
                 Ok(session) => (session.run().await, began_at.elapsed() > STALL),
                 Err(stop) => (stop, false),
             };
@@ -119,19 +125,22 @@ impl Link {
         }
     }
 
-    async fn await_admission(&self) {
-        if self.feed.admission().await == Admission::DropBacklog {
-            tracing::warn!(
-                dc = self.dc,
-                "this journal was retired, so its backlog is dropped"
-            );
-            let end = self.journal.end();
-            let jump = |cursor: &mut Cursor| (cursor.confirmed, cursor.floor) = (end, end);
-            self.journal.update_cursor(&self.dc, jump);
-            if let Err(error) = self.journal.save_cursors() {
-                tracing::warn!(%error, "cannot save the journal's cursors");
+    async fn await_admission(&self) -> Result<(), Stop> {
+        match self.feed.admission().await {
+            Admission::Resume => {}
+            Admission::Unknown(why) => return Err(Stop::Again(why)),
+            Admission::DropBacklog => {
+                tracing::warn!(
+                    dc = self.dc,
+                    "this journal was retired; dropping its backlog"
+                );
+                let end = self.journal.end();
+                let jump = |cursor: &mut Cursor| (cursor.confirmed, cursor.floor) = (end, end);
+                self.journal.update_cursor(&self.dc, jump);
+                self.journal.save_cursors();
             }
         }
+        Ok(())
     }
 
     fn takes_the_writes(&self) -> bool {

@@ -53,6 +53,9 @@ fn a_batch_whose_reply_is_lost_is_not_sent_again() {
 #[test]
 fn a_dead_connections_batch_arrives_after_the_reconnect() {
     let mut dcs = linked("");
+    dcs.proxy.ok("SET first 1");
+    eventually_eq(|| dcs.b.ok("GET first"), "1");
+    wait_until_delivered(&dcs.proxy, "b");
     dcs.to_b.hold(Direction::Requests);
     let value = "x".repeat(100_000);
     dcs.proxy
