@@ -28,7 +28,14 @@ pub struct Pipeline {
     id: u64,
     /// Bounded by its users: each has one batch under way at a time.
     orders: mpsc::UnboundedSender<Order>,
-    server_side_id: Arc<OnceLock<Option<i64>>>,
+    learned: Arc<Learned>,
+}
+
+#[derive(Default)]
+struct Learned {
+    server_side_id: OnceLock<Option<i64>>,
+    /// Why the connection could not be opened.
+    failure: OnceLock<Failure>,
 }
 
 impl Pipeline {
@@ -36,20 +43,21 @@ impl Pipeline {
     pub fn open(endpoint: Endpoint, profile: Profile, options: PipelineOptions) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let (orders, inbox) = mpsc::unbounded_channel();
-        tokio::spawn(async move {
-            match Connection::open(&endpoint, &profile, options.patience).await {
-                Ok(connection) => driver::run(connection, inbox, options).await,
-                Err(Error::Refused(reply)) => {
-                    driver::turn_away(inbox, Failure::Refused(reply)).await
-                }
-                Err(error) => driver::turn_away(inbox, Failure::NotSent(error.to_string())).await,
-            }
-        });
-        Self {
+        let learned = Arc::new(Learned::default());
+        let pipeline = Self {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
             orders,
-            server_side_id: Arc::default(),
-        }
+            learned: learned.clone(),
+        };
+        tokio::spawn(async move {
+            let failure = match Connection::open(&endpoint, &profile, options.patience).await {
+                Ok(connection) => return driver::run(connection, inbox, options).await,
+                Err(Error::Refused(reply)) => Failure::Refused(reply),
+                Err(error) => Failure::NotSent(error.to_string()),
+            };
+            driver::turn_away(inbox, learned.failure.get_or_init(|| failure).clone()).await;
+        });
+        pipeline
     }
 
     /// Unique in this process.
@@ -72,7 +80,10 @@ impl Pipeline {
         if let Err(mpsc::error::SendError(Order::Run(job))) =
             self.orders.send(Order::Run(Job { batch, done }))
         {
-            job.finish(Some(Failure::NotSent(Error::Closed.to_string())));
+            let closed = || Failure::NotSent(Error::Closed.to_string());
+            job.finish(Some(
+                self.learned.failure.get().cloned().unwrap_or_else(closed),
+            ));
         }
         async move {
             outcome.await.unwrap_or_else(|_| Outcome {
@@ -85,14 +96,14 @@ impl Pipeline {
 
     /// The `CLIENT ID` that the server knows this connection by, if the user may ask for it.
     pub async fn server_side_id(&self) -> Option<i64> {
-        if self.server_side_id.get().is_none() {
+        if self.learned.server_side_id.get().is_none() {
             let outcome = self
                 .submit(Batch::new(Requests::of(&["CLIENT", "ID"])))
                 .await;
             let id = outcome.replies.get(0)?.int();
-            self.server_side_id.get_or_init(|| id);
+            self.learned.server_side_id.get_or_init(|| id);
         }
-        self.server_side_id.get().copied().flatten()
+        self.learned.server_side_id.get().copied().flatten()
     }
 
     /// Closes the sending side once all is written. The server answers what it can without

@@ -100,7 +100,7 @@ impl Spec {
         if name == "sort" {
             key_runs.push(KeyRun::after_last("STORE"));
         }
-        let is_script = name.starts_with("eval") || name.starts_with("fcall");
+        let is_script = is_script(&name);
         let touches_no_key = matches!(name.as_str(), "publish" | "script|load" | "script|flush");
         hidden_keys |= is_script || (key_runs.is_empty() && !touches_no_key);
 
@@ -138,6 +138,10 @@ impl Spec {
         })
     }
 
+    pub fn is_script(&self) -> bool {
+        is_script(&self.name)
+    }
+
     pub fn is_known(&self) -> bool {
         !self.name.is_empty()
     }
@@ -154,6 +158,10 @@ impl Spec {
     pub fn keys<'a>(&'a self, request: Request<'a>) -> Keys<'a> {
         Keys::new(request, self.only_key, &self.key_runs)
     }
+}
+
+fn is_script(name: &str) -> bool {
+    name.starts_with("eval") || name.starts_with("fcall")
 }
 
 /// Where the server's flags do not tell enough.

@@ -53,9 +53,9 @@ impl<'a> Request<'a> {
         self.arg(0)
     }
 
-    /// Whether the argument at `index` is `word`, in any letter case.
+    /// Whether the argument at `index` is `word` to Redis: in any letter case, and up to a NUL.
     pub fn is(self, index: usize, word: &str) -> bool {
-        self.arg(index).eq_ignore_ascii_case(word.as_bytes())
+        matches!(self.arg(index).split_at_checked(word.len()), Some((start, [] | [0, ..])) if start.eq_ignore_ascii_case(word.as_bytes()))
     }
 
     pub fn int(self, index: usize) -> Option<i64> {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::lines::Interest;
+use super::lines::{Interest, PlaceInLine};
 use super::timeout::Timeout;
 use crate::command::{Spec, TimeoutArg};
 use crate::proxy::session::Session;
@@ -13,6 +13,9 @@ use crate::resp::{OwnedReply, Reply, Request, Requests};
 const BACKSTOP: Duration = Duration::from_secs(1);
 /// And this often where the server gives no notice of changes.
 const POLL: Duration = Duration::from_millis(25);
+
+/// Lets those already in line take what has just come. It ends, so that errors show without delay.
+const HEAD_START: Duration = Duration::from_millis(20);
 
 impl Session {
     pub(super) async fn block_in_proxy(
@@ -28,26 +31,34 @@ impl Session {
         attempt.push(timeout.shortest(request).get(0));
         attempt.push_args(&["EXEC"]);
 
-        let reply = self.attempt(&attempt, slot).await;
-        if !reply.view().is_nil() {
-            return Some(reply);
-        }
         let shared = self.worker.shared.clone();
+        let moves = matches!(&*spec.name, "blmove" | "brpoplpush");
         let keys: Vec<&[u8]> = spec
             .keys(request)
-            .take(
-                if spec.name.contains("move") || &*spec.name == "brpoplpush" {
-                    1
-                } else {
-                    usize::MAX
-                },
-            )
+            .take(if moves { 1 } else { usize::MAX })
             .collect();
+        let interest = Interest::of(request, spec, self.profile.db);
         let place = shared
             .lines
-            .join(&keys, Interest::of(request, spec, self.profile.db));
+            .has_line(&keys, &interest)
+            .then(|| shared.lines.join(&keys, interest.clone()));
+        if let Some(place) = place.as_ref().filter(|place| !place.is_first()) {
+            let _not_called = tokio::time::timeout(HEAD_START, place.called()).await;
+        }
+        let reply = self.attempt(&attempt, slot).await;
+        if !reply.view().is_nil() {
+            // There was enough even for a newcomer, so nobody needs to wait for their turn.
+            place
+                .iter()
+                .filter(|_| !reply.view().is_error())
+                .for_each(PlaceInLine::call_all);
+            return Some(reply);
+        }
+        let place = place.unwrap_or_else(|| shared.lines.join(&keys, interest));
+        let mut was_called = false;
         let _blocked = self.mark_blocked();
         loop {
+            self.refresh();
             // Asking for notice comes before looking, so that no change falls in between.
             let is_noticed = match self.view.primary(slot) {
                 Ok(primary) => {
@@ -58,11 +69,11 @@ impl Session {
                 }
                 Err(_) => false,
             };
-            if place.is_first() {
+            if was_called || place.is_first() {
                 let reply = self.attempt(&attempt, slot).await;
                 // Redis leaves a blocked pop waiting when its key turns into another type.
                 let still_waits = reply.view().error_code() == Some(b"WRONGTYPE")
-                    && keys.len() == spec.keys(request).count()
+                    && !moves
                     && at != TimeoutArg::Block;
                 if !reply.view().is_nil() && !still_waits {
                     return Some(reply);
@@ -86,7 +97,7 @@ impl Session {
                 {
                     return Some(self.timed_out());
                 }
-                Ok(_) => self.refresh(),
+                Ok(call) => was_called = call.is_ok(),
             }
         }
     }

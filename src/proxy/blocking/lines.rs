@@ -63,6 +63,14 @@ pub struct Lines {
 }
 
 impl Lines {
+    pub(super) fn has_line(&self, keys: &[&[u8]], interest: &Interest) -> bool {
+        let by_key = self.by_key.lock();
+        keys.iter()
+            .filter_map(|&key| by_key.get(key))
+            .flatten()
+            .any(|line| line.interest == *interest)
+    }
+
     pub(super) fn join(&self, keys: &[&[u8]], interest: Interest) -> PlaceInLine {
         let call = Arc::new(Notify::new());
         let mut by_key = self.by_key.lock();
@@ -153,6 +161,15 @@ pub(super) struct PlaceInLine {
 impl PlaceInLine {
     pub async fn called(&self) {
         self.call.notified().await;
+    }
+
+    /// Calls all who wait for any of its keys.
+    pub fn call_all(&self) {
+        let by_key = self.by_key.lock();
+        let lines = self.keys.iter().filter_map(|key| by_key.get(key)).flatten();
+        lines
+            .flat_map(|line| &line.waiting)
+            .for_each(|waiting| waiting.notify_one());
     }
 
     /// Whether it is first for any of its keys.

@@ -61,6 +61,7 @@ impl Session {
                     connection,
                     requests,
                     (slot, &primary),
+                    timeout.deadline,
                     spec.access == Access::Write,
                 )
                 .await;
@@ -136,6 +137,7 @@ impl Session {
         connection: Private,
         requests: Requests,
         home: (Option<u16>, &Arc<Node>),
+        deadline: Option<Instant>,
         may_write: bool,
     ) -> Stay {
         let (shared, routes, profile) = (
@@ -189,6 +191,10 @@ impl Session {
                 tokio::select! {
                     outcome = &mut answered => Some(outcome),
                     () = primary_leaves(&shared.topology, home) => None,
+                    () = overdue(deadline, patience) => {
+                        pipeline.abort("it did not answer when the timeout was over");
+                        Some((&mut answered).await)
+                    }
                 }
             })
             .await;
@@ -231,6 +237,15 @@ impl Session {
             interruption,
             displaced,
         }
+    }
+}
+
+async fn overdue(deadline: Option<Instant>, patience: Duration) {
+    match deadline {
+        Some(deadline) => {
+            tokio::time::sleep_until((deadline.max(Instant::now()) + patience).into()).await
+        }
+        None => std::future::pending().await,
     }
 }
 

@@ -36,7 +36,11 @@ impl Session {
         let mut worst: Option<OwnedReply> = None;
         for slot in self.view.shard_slots.clone() {
             let reply = self
-                .wait_on_shard(slot, timeout.remaining(request, Instant::now()))
+                .wait_on_shard(
+                    slot,
+                    timeout.remaining(request, Instant::now()),
+                    timeout.deadline,
+                )
                 .await;
             let counts =
                 |reply: &OwnedReply| reply.view().int().or_else(|| reply.view().item(1)?.int());
@@ -54,7 +58,12 @@ impl Session {
         worst
     }
 
-    async fn wait_on_shard(&mut self, slot: u16, wait: Requests) -> Option<OwnedReply> {
+    async fn wait_on_shard(
+        &mut self,
+        slot: u16,
+        wait: Requests,
+        deadline: Option<Instant>,
+    ) -> Option<OwnedReply> {
         let primary = match self.await_primary(Some(slot)).await {
             Ok(primary) => primary,
             Err(error) => return Some(error),
@@ -83,7 +92,13 @@ impl Session {
                 .pool
                 .borrow(&primary, &profile, Purpose::Blocking, self.view.patience());
         let stay = self
-            .stay(connection, requests, (Some(slot), &primary), false)
+            .stay(
+                connection,
+                requests,
+                (Some(slot), &primary),
+                deadline,
+                false,
+            )
             .await;
         match (&stay.outcome.failure, stay.interruption) {
             (Some(_), Some(interruption)) => self.interrupted(interruption),

@@ -51,7 +51,7 @@ impl<'a> Filter<'a> {
             Self::Id(id) => client.id == id,
             Self::Peer(address) => shown(&client.peer).as_bytes() == address,
             Self::Local(address) => shown(&client.local).as_bytes() == address,
-            Self::User(user) => client.description().user == user,
+            Self::User(user) => client.description().user() == user,
             Self::Subscribed(wanted) => wanted == Some(client.description().is_subscribed()),
             Self::OlderThan(seconds) => client.connected.elapsed().as_secs() >= seconds,
         }
@@ -194,7 +194,7 @@ fn describe(out: &mut Vec<u8>, client: &Client) {
         description.db,
         description.queued.map_or(-1, |queued| queued as i64),
         description.last_command.name(),
-        text(&description.user),
+        text(description.user()),
         description
             .redirect
             .map_or(i64::from(description.tracks) - 1, |id| id as i64),

@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::keyspace::{scan_reply, scan_request, visible_keys};
 use super::watch::CROSS_SLOT;
 use crate::backend::{Batch, Profile};
-use crate::command::{Handling, Reach, Spec};
+use crate::command::{Handling, Reach, Spec, is_reserved};
 use crate::proxy::server::{Private, Purpose, View};
 use crate::proxy::session::{Session, refusal};
 use crate::proxy::wave::Setback;
@@ -36,8 +36,12 @@ impl Transaction {
             return Some(refusal.reply(spec));
         }
         let unsupported = match spec.handling {
-            Handling::Subscribe(_) | Handling::Unsubscribe(_) | Handling::Monitor => true,
-            Handling::Broadcast { .. } | Handling::Keys | Handling::Scan => {
+            Handling::Subscribe(_)
+            | Handling::Unsubscribe(_)
+            | Handling::Monitor
+            | Handling::Auth
+            | Handling::Hello => true,
+            Handling::Broadcast { .. } | Handling::Keys | Handling::Scan | Handling::RandomKey => {
                 view.routes.write.shards.len() > 1
             }
             _ => false,
@@ -65,10 +69,9 @@ impl Transaction {
 
 /// Whether the proxy answers a queued command itself, right after the others have run.
 fn runs_afterwards(spec: &Spec) -> bool {
-    use Handling::*;
     matches!(
         spec.handling,
-        Client(_) | Auth | Hello | Info | Cluster | RandomKey
+        Handling::Client(_) | Handling::Info | Handling::Cluster
     )
 }
 
@@ -246,6 +249,9 @@ impl Session {
                     .or(Some(OwnedReply::ok())),
                 (Some(keys), Handling::Keys, _) if keys.is_aggregate() => {
                     Some(OwnedReply::build(|out| visible_keys(out, keys.items())))
+                }
+                (Some(key), Handling::RandomKey, _) if key.bytes().is_some_and(is_reserved) => {
+                    Some(self.random_key(request).await)
                 }
                 (Some(page), Handling::Scan | Handling::ScanKey, Some(node)) => {
                     Some(scan_reply(&view, node, page, spec, 0))

@@ -34,7 +34,7 @@ impl Session {
             let setback = answer.as_ref().ok().and_then(|reply| {
                 Setback::of([reply.view()].into_iter(), connection.node.address())
             });
-            let moving = matches!(setback, Some(Setback::Ask(_) | Setback::TryAgain));
+            let moving = matches!(setback, Some(Setback::Ask(..) | Setback::TryAgain));
             let lost = answer.is_err() || setback.is_some();
             if let Some(setback) = setback {
                 self.follow(setback, &connection.node);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Topic;
-use crate::backend::{Connection, Error, Patience, Profile, Receiver, Sender};
+use crate::backend::{Connection, Credentials, Error, Patience, Profile, Receiver, Sender};
 use crate::command::Channels;
 use crate::resp::{OwnedReply, Reply, Requests, key_slot};
 use crate::topology::Node;
@@ -16,6 +16,7 @@ pub(super) struct Feed {
     pub monitors: bool,
     pub receiver: Receiver,
     sender: Sender,
+    login: Option<Credentials>,
 }
 
 pub(super) fn command_name(kind: Channels, verb: &str) -> String {
@@ -37,10 +38,22 @@ pub(super) async fn start(
 ) -> Result<(), Error> {
     for group in topics.chunk_by(|one, other| same_command(one, other, node.is_cluster)) {
         let monitors = *group[0] == Topic::Monitor;
-        let mut feed = match feeds
+        let is_supplied = |topic: &Topic| {
+            feeds
+                .iter()
+                .any(|feed| feed.node == *node && feed.topics.contains(topic))
+        };
+        let new: Vec<&Topic> = group
             .iter()
-            .position(|feed| feed.node == *node && feed.monitors == monitors)
-        {
+            .copied()
+            .filter(|topic| !is_supplied(topic))
+            .collect();
+        if new.is_empty() {
+            continue;
+        }
+        let mut feed = match feeds.iter().position(|feed| {
+            feed.node == *node && feed.monitors == monitors && feed.login == profile.login
+        }) {
             Some(index) => feeds.swap_remove(index),
             None => {
                 let profile = Profile {
@@ -56,14 +69,11 @@ pub(super) async fn start(
                     monitors,
                     receiver,
                     sender,
+                    login: profile.login,
                 }
             }
         };
-        let new: Vec<&Topic> = group
-            .iter()
-            .copied()
-            .filter(|topic| !feed.topics.contains(topic))
-            .collect();
+
         let result = feed.run("subscribe", &new, early).await;
         if result.is_ok() {
             feed.topics.extend(new.into_iter().cloned());

@@ -122,7 +122,7 @@ impl Session {
                 .collect(),
             _ => request.args().skip(1).map(Vec::from).collect(),
         };
-        let topics: Vec<Topic> = names
+        let topics: BTreeSet<Topic> = names
             .iter()
             .map(|name| Topic::Channel(kind, name.clone()))
             .collect();

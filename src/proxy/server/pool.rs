@@ -1,12 +1,13 @@
 //! Connections to the servers: shared ones, and spare ones for a client to borrow.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::View;
-use crate::backend::{Patience, Pipeline, PipelineOptions, Profile, PushSink};
+use crate::backend::{Credentials, Patience, Pipeline, PipelineOptions, Profile, PushSink};
 use crate::topology::Node;
 
 const MOST_SPARES: usize = 256;
@@ -70,6 +71,8 @@ struct SharedConnection {
 pub struct Pool {
     shared: Mutex<HashMap<(u32, Purpose, Profile), SharedConnection>>,
     spares: Mutex<Vec<Private>>,
+    /// The shared connections that the last sweep left.
+    kept: AtomicUsize,
 }
 
 impl Pool {
@@ -134,13 +137,23 @@ impl Pool {
         }
     }
 
-    /// Closes the spares, and the shared connections of all but `users`. Theirs stay open however
-    /// idle, because after a change of password they could not be opened again.
-    pub(super) fn sweep(&self, users: &HashSet<Vec<u8>>) {
+    /// Closes the spares, and the shared connections whose login no client has. The others stay open
+    /// however idle, because after a change of password they could not be opened again.
+    pub(super) fn sweep(&self, logins: &HashSet<Credentials>) {
         self.spares.lock().clear();
-        self.shared
-            .lock()
-            .retain(|(_, _, profile), _| users.contains(profile.user()));
+        let mut shared = self.shared.lock();
+        shared.retain(|(_, _, profile), _| {
+            profile
+                .login
+                .as_ref()
+                .is_none_or(|login| logins.contains(login))
+        });
+        self.kept.store(shared.len(), Ordering::Relaxed);
+    }
+
+    /// Whether so many connections were opened since the last sweep that the next should not wait.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.shared.lock().len() > 2 * self.kept.load(Ordering::Relaxed) + 32
     }
 
     /// Forgets connections that ended or whose node is gone, and frees the reads that are stuck on

@@ -9,6 +9,7 @@ use std::time::Instant;
 use futures_util::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::backend::Credentials;
 use crate::config::Address;
 use crate::resp::{Protocol, Reply};
 
@@ -18,7 +19,7 @@ pub struct Description {
     pub name: Vec<u8>,
     pub lib_name: Vec<u8>,
     pub lib_version: Vec<u8>,
-    pub user: Vec<u8>,
+    pub login: Option<Credentials>,
     pub db: u32,
     pub protocol: Protocol,
     /// Plain, pattern and sharded.
@@ -34,6 +35,10 @@ pub struct Description {
 }
 
 impl Description {
+    pub fn user(&self) -> &[u8] {
+        self.login.as_ref().map_or(b"default", Credentials::user)
+    }
+
     pub fn is_subscribed(&self) -> bool {
         self.subscriptions.iter().any(|&count| count > 0)
     }
@@ -124,7 +129,7 @@ impl Registry {
             name: Vec::new(),
             lib_name: Vec::new(),
             lib_version: Vec::new(),
-            user: b"default".to_vec(),
+            login: None,
             db: 0,
             protocol: Protocol::Resp2,
             subscriptions: [0; 3],
@@ -162,10 +167,10 @@ impl Registry {
         self.clients.lock().values().cloned().collect()
     }
 
-    pub(super) fn users(&self) -> foldhash::HashSet<Vec<u8>> {
+    pub(super) fn logins(&self) -> foldhash::HashSet<Credentials> {
         self.all()
             .iter()
-            .map(|client| client.description().user.clone())
+            .filter_map(|client| client.description().login.clone())
             .collect()
     }
 

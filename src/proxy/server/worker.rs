@@ -70,6 +70,16 @@ impl Worker {
         view.clone()
     }
 
+    /// Keeps logins that come and go, such as one-time tokens, from piling up connections.
+    pub fn sweep_if_crowded(&self) {
+        for pool in [&self.pool, &self.shared.ordered_pool]
+            .into_iter()
+            .filter(|pool| pool.is_crowded())
+        {
+            pool.sweep(&self.shared.clients.logins());
+        }
+    }
+
     async fn keep_house(self: Arc<Self>, for_all_workers: bool) {
         let mut sweeps =
             tokio::time::interval_at(tokio::time::Instant::now() + SWEEP_PERIOD, SWEEP_PERIOD);
@@ -87,8 +97,8 @@ impl Worker {
             tokio::select! {
                 _ = self.shared.topology.changed(view.routes.version) => {}
                 _ = sweeps.tick() => {
-                    let users = self.shared.clients.users();
-                    pools().for_each(|pool| pool.sweep(&users));
+                    let logins = self.shared.clients.logins();
+                    pools().for_each(|pool| pool.sweep(&logins));
                 }
             }
         }

@@ -217,6 +217,8 @@ fn whole_transaction(input: &[u8], view: &View) -> Option<(Requests, Option<u16>
 pub enum Refusal {
     Denied,
     Hijack,
+    /// Redis may take such a name for the command that comes before the NUL.
+    NulInName,
     ReservedKey,
 }
 
@@ -226,6 +228,8 @@ pub fn refusal(request: Request<'_>, spec: &Spec, view: &View) -> Option<Refusal
         Some(Refusal::Denied)
     } else if spec.handling == Handling::Hijack {
         Some(Refusal::Hijack)
+    } else if !spec.is_known() && request.name().contains(&0) {
+        Some(Refusal::NulInName)
     } else {
         (spec.access == Access::Write && spec.keys(request).any(is_reserved))
             .then_some(Refusal::ReservedKey)
@@ -242,6 +246,7 @@ impl Refusal {
             Self::Hijack => format!(
                 "ERR the command '{name}' is not allowed through Twinspan; send it to the server itself"
             ),
+            Self::NulInName => "ERR unknown command: its name holds a NUL byte".to_owned(),
             Self::ReservedKey => {
                 "ERR keys that start with __twinspan: are reserved and cannot be written".to_owned()
             }

@@ -201,6 +201,8 @@ impl Session {
     /// Opens the shared connections that this client will need while its login is known to work.
     /// They outlive a change of password, as its own connection to Redis would.
     pub(super) async fn open_links(&mut self) {
+        self.describe();
+        self.worker.sweep_if_crowded();
         let view = self.view.clone();
         let wanted = view
             .primaries()

@@ -195,7 +195,7 @@ impl Session {
     /// Publishes the state that `CLIENT LIST` shows.
     pub fn describe(&self) {
         let mut description = self.client.description();
-        self.profile.user().clone_into(&mut description.user);
+        description.login.clone_from(&self.profile.login);
         description.db = self.profile.db;
         description.protocol = self.profile.protocol;
         description.subscriptions = self.subscriptions.counts();

@@ -8,7 +8,7 @@ use super::intake::{self, Mode, Taken};
 use super::{Admission, Session};
 use crate::metrics::Route;
 use crate::proxy::commands::ReplyMode;
-use crate::proxy::wave::{Place, TooMuch, Wave};
+use crate::proxy::wave::{Place, READ_BUDGET, TooMuch, Wave};
 use crate::resp::{
     OwnedReply, Replies, Reply, Request, RequestLimits, RequestScanner, Requests, encode,
 };
@@ -134,6 +134,9 @@ impl Session {
                         && replies.bytes().len() < SMALL_REPLIES
                     {
                         self.read_window = (self.read_window * 2).min(LARGEST_READ_WINDOW);
+                    }
+                    if replies.bytes().len() > READ_BUDGET {
+                        self.read_window = (self.read_window / 4).max(1);
                     }
                     self.send_replies(replies);
                     done = units.end;

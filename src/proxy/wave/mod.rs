@@ -16,7 +16,7 @@ pub(super) use merge::merge;
 use plan::Piece;
 pub(super) use retry::Retry;
 pub(super) use route::Place;
-pub(super) use run::TooMuch;
+pub(super) use run::{READ_BUDGET, TooMuch};
 pub(super) use setback::{Setback, failure_reply, unavailable_reply};
 
 use crate::command::{Access, Catalog, Merge, Spec};
@@ -46,7 +46,8 @@ pub struct Wave {
     /// For each command, its index in the catalog.
     specs: Vec<usize>,
     cuts: Vec<Cut>,
-    multi_key_units: Vec<usize>,
+    /// On a Cluster, by slot, the last unit that has several keys.
+    multi_key_units: foldhash::HashMap<Option<u16>, usize>,
 }
 
 impl Wave {
@@ -57,7 +58,7 @@ impl Wave {
             units: Vec::new(),
             specs: Vec::new(),
             cuts: Vec::new(),
-            multi_key_units: Vec::new(),
+            multi_key_units: Default::default(),
         }
     }
 
@@ -161,20 +162,20 @@ impl Wave {
     /// Whether a command on `keys` could overtake an earlier one while their slot moves: a command
     /// with several keys is turned away as long as only some have moved, but one with fewer is not.
     pub fn could_overtake<'a>(&self, keys: impl Iterator<Item = &'a [u8]> + Clone) -> bool {
-        self.multi_key_units
-            .iter()
-            .map(|&unit| &self.units[unit])
-            .any(|earlier| {
-                keys.clone().any(|key| Some(key_slot(key)) == earlier.slot)
-                    && !self.keys(earlier).eq(keys.clone())
-            })
+        let mut earlier = keys
+            .clone()
+            .filter_map(|key| self.multi_key_units.get(&Some(key_slot(key))));
+        !self.multi_key_units.is_empty()
+            && earlier
+                .next()
+                .is_some_and(|&earlier| !self.keys(&self.units[earlier]).eq(keys))
     }
 
     /// Call on a Cluster after adding units from `first` on.
     pub fn note_multi_key_units(&mut self, first: usize) {
         for unit in first..self.units.len() {
             if self.keys(&self.units[unit]).nth(1).is_some() {
-                self.multi_key_units.push(unit);
+                self.multi_key_units.insert(self.units[unit].slot, unit);
             }
         }
     }

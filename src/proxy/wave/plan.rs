@@ -12,6 +12,9 @@ use crate::command::Access;
 /// With no other server to go to, this few reads are not worth a round trip of their own.
 const READS_WORTH_A_TRIP: usize = 32;
 
+/// Replies to a piece with writes cannot be fetched again, so all must be held at once.
+const READS_AMONG_WRITES: usize = 64;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Piece {
     pub units: Range<usize>,
@@ -54,8 +57,19 @@ fn next_piece(units: &[Unit], from: usize, has_readers: bool, read_window: usize
             writes: false,
         };
     }
-    let through_last_write = rest.iter().rposition(is_write).map_or(0, |last| last + 1);
-    let length = if stand_alone(&rest[through_last_write..]) {
+    let mut reads = rest
+        .iter()
+        .enumerate()
+        .skip(leading)
+        .filter(|(_, unit)| !is_write(unit));
+    let too_many = reads
+        .nth(read_window.min(READS_AMONG_WRITES))
+        .map(|(at, _)| at);
+    let through_last_write = rest[..too_many.unwrap_or(rest.len())]
+        .iter()
+        .rposition(is_write)
+        .map_or(0, |last| last + 1);
+    let length = if too_many.is_some() || stand_alone(&rest[through_last_write..]) {
         through_last_write
     } else {
         rest.len()
@@ -98,6 +112,7 @@ mod tests {
         assert_eq!(pieces("rrwrwrr", true, 100), ["rr", "wrw", "rr"]);
         assert_eq!(pieces("www", true, 1), ["www"]);
         assert_eq!(pieces("rrrrr", true, 2), ["rr", "rr", "r"]);
+        assert_eq!(pieces("wrwrwrw", true, 2), ["wrwrw", "r", "w"]);
     }
 
     #[test]

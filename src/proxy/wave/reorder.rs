@@ -1,6 +1,6 @@
 //! Decides which units can be tried again without changing the order that the client asked for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use super::{Place, Wave};
 
@@ -15,33 +15,32 @@ pub(super) fn safe_retries(
     is_cluster: bool,
 ) -> BTreeMap<usize, Place> {
     let is_write = |unit: usize| !wave.units[unit].access.is_repeatable();
-    let conflict = |one: usize, other: usize| {
-        let (one, other) = (&wave.units[one], &wave.units[other]);
-        !is_cluster
-            || (one.slot == other.slot
-                && wave
-                    .keys(one)
-                    .any(|key| wave.keys(other).any(|its| its == key)))
+    // On one server everything is ordered, as if all commands had the same key.
+    let keys = |unit: usize| {
+        let own = wave.keys(&wave.units[unit]).filter(move |_| is_cluster);
+        own.chain((!is_cluster).then_some(&[][..]))
     };
     let mut retries = BTreeMap::from_iter(turned_away);
 
-    let mut waiting_writes = Vec::new();
+    let mut yet_to_write = HashSet::new();
     for &unit in lane {
         match (is_write(unit), retries.contains_key(&unit)) {
-            (true, true) => waiting_writes.push(unit),
-            (false, false) if waiting_writes.iter().any(|&write| conflict(write, unit)) => {
+            (true, true) => yet_to_write.extend(keys(unit)),
+            (false, false) if keys(unit).any(|key| yet_to_write.contains(key)) => {
                 retries.insert(unit, Place::Primary);
             }
             _ => {}
         }
     }
 
-    let mut later_writes = Vec::new();
+    let mut written_later = HashSet::new();
     for &unit in lane.iter().rev() {
-        if !retries.contains_key(&unit) {
-            later_writes.extend(is_write(unit).then_some(unit));
-        } else if later_writes.iter().any(|&write| conflict(write, unit)) {
-            retries.remove(&unit);
+        match (is_write(unit), retries.contains_key(&unit)) {
+            (true, false) => written_later.extend(keys(unit)),
+            (_, true) if keys(unit).any(|key| written_later.contains(key)) => {
+                retries.remove(&unit);
+            }
+            _ => {}
         }
     }
     retries

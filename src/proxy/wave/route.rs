@@ -13,6 +13,11 @@ pub(super) static PRIMARY_MOVED: LazyLock<Unavailable> = LazyLock::new(|| Unavai
     wait: false,
 });
 
+pub(super) static SAME_PRIMARY: LazyLock<Unavailable> = LazyLock::new(|| Unavailable {
+    message: "the primary has not changed".to_owned(),
+    wait: true,
+});
+
 /// Where a unit may run.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Place {
@@ -22,6 +27,8 @@ pub enum Place {
     Primary,
     /// On the node that its slot is moving to.
     Asking(Arc<Node>),
+    /// On the primary, once that is no longer this node.
+    Elsewhere(Arc<Node>),
     /// On this node or not at all.
     Node(Arc<Node>),
     /// A transaction, on the client's own connection to this node or not at all.
@@ -31,8 +38,11 @@ pub enum Place {
 pub struct Router<'a> {
     pub view: &'a View,
     pub recent_writes: &'a RecentWrites,
-    /// Whether reads must go to the primary: among writes, under `WATCH`, or while tracking.
-    pub primary_only: bool,
+    /// Whether these units share a piece with writes, and must keep their order.
+    pub among_writes: bool,
+    /// Under `WATCH` a stale read would let a transaction commit on old data.
+    pub watching: bool,
+    pub tracking: bool,
     /// Spreads clients over equally good readers.
     pub affinity: usize,
     /// The nodes that do not accept this client's login.
@@ -53,8 +63,13 @@ impl<'a> Router<'a> {
                 return primary.map(|primary| if same_data(primary) { node } else { primary });
             }
             Place::Pinned(node) => return (primary? == node).then_some(node).ok_or(&PRIMARY_MOVED),
+            Place::Elsewhere(node) => {
+                return primary
+                    .and_then(|primary| (primary != node).then_some(primary).ok_or(&SAME_PRIMARY));
+            }
             Place::Anywhere
-                if !self.primary_only && matches!(unit.access, Access::Read | Access::None) =>
+                if !(self.among_writes || self.watching || self.tracking)
+                    && matches!(unit.access, Access::Read | Access::None) =>
             {
                 if let Some(reader) = self.fresh_reader(wave, unit) {
                     return Ok(reader);
@@ -62,7 +77,13 @@ impl<'a> Router<'a> {
             }
             Place::Anywhere | Place::Primary => {}
         }
-        primary.or_else(|unavailable| self.fallback(unit).ok_or(unavailable))
+        primary.or_else(|unavailable| {
+            let must_wait = (self.watching && unit.access != Access::None)
+                || (self.among_writes && unavailable.wait);
+            self.fallback(unit)
+                .filter(|_| !must_wait)
+                .ok_or(unavailable)
+        })
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::answers::Answers;
-use super::route::{PRIMARY_MOVED, Router};
+use super::route::{PRIMARY_MOVED, Router, SAME_PRIMARY};
 use super::{Piece, Place, Retry, Setback, Unit, Wave, failure_reply, unavailable_reply};
 use crate::backend::{Batch, Failure, Outcome};
 use crate::command::{Access, Spec};
@@ -15,7 +15,7 @@ use crate::resp::{Reply, Request, Requests};
 use crate::topology::Node;
 
 /// The replies that one piece of reads may gather before it is cut smaller.
-const READ_BUDGET: usize = 16 << 20;
+pub const READ_BUDGET: usize = 16 << 20;
 
 /// The replies to a piece of reads outgrew their budget. This many of them would have fitted.
 pub struct TooMuch(pub usize);
@@ -95,7 +95,9 @@ impl Session {
         Router {
             view: &self.view,
             recent_writes: &self.worker.shared.recent_writes,
-            primary_only: among_writes || self.watch.is_some() || self.tracking.is_some(),
+            among_writes,
+            watching: self.watch.is_some(),
+            tracking: self.tracking.is_some(),
             affinity: self.client.id as usize,
             refused_by: &self.refused_by,
         }
@@ -138,6 +140,7 @@ impl Session {
                 Err(moved) if *moved == *PRIMARY_MOVED && self.watch.is_some() => {
                     progress.answers.say(index, self.watch_broken());
                 }
+                Err(same) if *same == *SAME_PRIMARY => progress.again.push(index),
                 Err(unavailable) => {
                     progress.answers.say(index, unavailable_reply(unavailable));
                     progress.again.extend(unavailable.wait.then_some(index));
@@ -226,6 +229,7 @@ impl Session {
                         continue;
                     }
                     self.after_error(
+                        wave,
                         unit,
                         lane,
                         replies.filter_map(|at| outcome.replies.get(at)),
@@ -273,13 +277,29 @@ impl Session {
     /// Where to try a unit again that was answered with an error, if anywhere.
     fn after_error<'a>(
         &mut self,
+        wave: &Wave,
         unit: &Unit,
         lane: &Lane,
         replies: impl DoubleEndedIterator<Item = Reply<'a>> + Clone,
         on_primary: bool,
     ) -> Option<Place> {
-        if let Some(setback) = Setback::of(replies.clone(), lane.node.address()) {
-            return Some(self.follow(setback, &lane.node));
+        let setback = Setback::of(replies.clone(), lane.node.address());
+        if let Some(setback) =
+            setback.filter(|setback| setback.is_possible(lane.node.is_cluster, unit.slot))
+        {
+            // A script can write and then answer in the server's words. A server that meant them
+            // will cease to be the primary, so only another one gets the script again.
+            let could_be_forged = unit.access == Access::Write
+                && wave.spec(unit.commands.start).is_script()
+                && matches!(setback, Setback::Moved(..) | Setback::Unfit);
+            let place = self.follow(setback, &lane.node);
+            return Some(
+                if could_be_forged && !matches!(unit.place, Place::Asking(_)) {
+                    Place::Elsewhere(lane.node.clone())
+                } else {
+                    place
+                },
+            );
         }
         // A reader may lack a script, a user or a module that the primary has.
         let code = replies.last()?.error_code()?;
@@ -301,12 +321,12 @@ impl Session {
         let topology = &self.worker.shared.topology;
         match setback {
             Setback::Moved(slot, address) => topology.moved(slot, &address),
-            Setback::Ask(address) => match topology.node_at(&address) {
+            Setback::Ask(_, address) => match topology.node_at(&address) {
                 Some(target) => return Place::Asking(target),
                 None => topology.suspect(node),
             },
             Setback::TryAgain => {}
-            Setback::Unfit => topology.suspect(node),
+            Setback::Unfit | Setback::ClusterDown => topology.suspect(node),
         }
         Place::Primary
     }

@@ -10,24 +10,23 @@ pub enum Setback {
     /// The slot is served from this address now.
     Moved(u16, Address),
     /// The slot is moving, and the keys are at this address.
-    Ask(Address),
+    Ask(u16, Address),
     /// Only some of the keys have moved yet.
     TryAgain,
+    ClusterDown,
     /// The server is not, or not yet, what the routes say.
     Unfit,
 }
 
 /// The servers' own words. A script can answer with any error after it has written, so a code alone
 /// is no proof that nothing ran.
-const UNFIT: [&str; 11] = [
+const UNFIT: [&str; 9] = [
     "READONLY You can't write against a read only replica",
     "READONLY Can not run script with write flag on readonly replica",
     "ERR Can not run script with write flag on readonly replica",
     "LOADING Redis is loading the dataset",
     "LOADING Valkey is loading the dataset",
     "MASTERDOWN Link with MASTER is down",
-    "CLUSTERDOWN The cluster is down",
-    "CLUSTERDOWN Hash slot not served",
     "UNBLOCKED force unblock from blocking operation",
     "ERR Transaction contains write commands but instance is now a read-only replica",
     "ERR WAIT cannot be used with replica instances",
@@ -55,6 +54,15 @@ impl Setback {
         }
     }
 
+    /// Whether a server could have said this of a command for `slot`.
+    pub fn is_possible(&self, is_cluster: bool, slot: Option<u16>) -> bool {
+        match self {
+            Self::Unfit => true,
+            Self::TryAgain | Self::ClusterDown => is_cluster,
+            Self::Moved(named, _) | Self::Ask(named, _) => is_cluster && slot == Some(*named),
+        }
+    }
+
     pub fn of_error(error: &[u8], from: &Address) -> Option<Self> {
         let error = str::from_utf8(error).ok()?;
         if UNFIT.iter().any(|words| error.starts_with(words)) {
@@ -62,6 +70,11 @@ impl Setback {
         }
         if error.starts_with("TRYAGAIN Multiple keys request") {
             return Some(Self::TryAgain);
+        }
+        if error.starts_with("CLUSTERDOWN The cluster is down")
+            || error.starts_with("CLUSTERDOWN Hash slot not served")
+        {
+            return Some(Self::ClusterDown);
         }
         let mut words = error.split(' ');
         let (code, slot, target) = (words.next()?, words.next()?.parse().ok()?, words.next()?);
@@ -72,7 +85,7 @@ impl Setback {
         };
         match code {
             "MOVED" if usize::from(slot) < crate::resp::SLOTS => Some(Self::Moved(slot, address)),
-            "ASK" => Some(Self::Ask(address)),
+            "ASK" => Some(Self::Ask(slot, address)),
             _ => None,
         }
     }
@@ -122,7 +135,7 @@ mod tests {
         );
         assert_eq!(
             judge(&["-ASK 7 :7000"]),
-            Some(Setback::Ask(Address::tcp("origin", 7000)))
+            Some(Setback::Ask(7, Address::tcp("origin", 7000)))
         );
     }
 

@@ -31,6 +31,7 @@ mod auth;
 mod blocking;
 mod connections;
 mod differential;
+mod isolation;
 mod libraries;
 mod limits;
 mod outages;
