@@ -187,7 +187,7 @@ fn convergence(out: &mut impl Write, reconcile: &ReconcileStatus) -> io::Result<
     };
     writeln!(
         out,
-        "Keys     {suspects} suspects, {} repaired, {} conflicts, {unresolved} unresolved{scanning}",
+        "Keys     suspects {suspects}, repaired {}, conflicts {}, unresolved {unresolved}{scanning}",
         totals.repaired, totals.conflicts
     )?;
     let mut table = Table::new(["PROXY", "DC", "HOST", "LAST SEEN"]);

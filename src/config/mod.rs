@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 pub use address::Address;
 pub use admin::Admin;
-pub use datacenter::{Datacenter, Discovery, Sentinel};
+pub use datacenter::{Datacenter, Discovery};
 pub use deny::DenyList;
 pub use dual_write::*;
 pub use file::{ConfigError, ConfigFile};

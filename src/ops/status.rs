@@ -63,7 +63,8 @@ impl Components {
     pub fn status(&self) -> Status {
         let settings = self.live.borrow().clone();
         let config = self.config.borrow().clone();
-        let topology = self.topology.status();
+        let mut topology = self.topology.status();
+        topology.nodes.sort_by(|one, other| one.dc.cmp(&other.dc));
         let unready = self.unready(&topology);
         let mut problems: Vec<String> = config.problems().collect();
         problems.extend_from_slice(&topology.problems);

@@ -47,7 +47,8 @@ impl Finding {
 /// Asks every server, listed or discovered. It changes nothing on any of them.
 pub async fn deployment(settings: Arc<Settings>) -> Vec<Finding> {
     let topology = Topology::settled(settings.clone()).await;
-    let status = topology.status();
+    let mut status = topology.status();
+    status.nodes.sort_by(|one, other| one.dc.cmp(&other.dc));
     let visits = status
         .nodes
         .iter()

@@ -158,3 +158,25 @@ fn status_needs_neither_the_passwords_nor_the_file() {
         .assert_code(2)
         .assert_says("is the proxy running?");
 }
+
+#[test]
+fn conflicts_show_their_data_only_to_a_trusted_caller() {
+    let dcs = DualWrite::with("admin: { listen: $ADMIN, token: open-sesame }");
+    let _other = cause_conflict(&dcs, "private-key", "private-value");
+    let sees = |headers: &[&str]| {
+        dcs.proxy
+            .http("GET", "/api/status", headers)
+            .unwrap()
+            .1
+            .contains("private-")
+    };
+    assert!(sees(&[]));
+    assert!(!sees(&["Host: rebound.example"]));
+    assert!(sees(&[
+        "Host: rebound.example",
+        "Authorization: Bearer open-sesame"
+    ]));
+    assert!(!dcs.proxy.get("/metrics").contains("private-"));
+    assert_eq!(dcs.proxy.metric("twinspan_conflicts_total", &[]), 1.0);
+    dcs.proxy.cli("status").assert_says("conflicts 1");
+}

@@ -43,6 +43,22 @@ fn wait_for_problem(proxy: &Proxy, part: &str) {
     proxy.wait_for_status(part, |status| status["problems"].to_string().contains(part));
 }
 
+/// Has both DCs set `key` while the link is cut, and returns when the conflict shows.
+fn cause_conflict(dcs: &DualWrite, key: &str, value: &str) -> Proxy {
+    let other = dcs.start_proxy("b");
+    other.ok("SET from-b 1");
+    dcs.proxy.ok("SET from-a 1");
+    dcs.assert_converges();
+    dcs.cut();
+    dcs.proxy.ok(["SET", key, &format!("{value}1")]);
+    other.ok(["SET", key, &format!("{value}2")]);
+    dcs.heal();
+    dcs.proxy.wait_for_status("the conflict shows", |status| {
+        status["replication"]["reconcile"]["recent_conflicts"][0].is_object()
+    });
+    other
+}
+
 /// Appends 1, 2, 3 and so on to the list `numbers`, on another thread.
 #[derive(Default)]
 struct Counter {

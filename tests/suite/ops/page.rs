@@ -81,3 +81,16 @@ fn the_page_draws_dcs_links_and_plots() {
         "{page}"
     );
 }
+
+#[test]
+#[ignore = "needs Chromium"]
+fn keys_and_values_stay_text() {
+    let dcs = DualWrite::start();
+    let _other = cause_conflict(&dcs, "<i>key</i>", "<u>value</u>");
+    let page = rendered(&dcs.proxy);
+    assert!(
+        page.contains("&lt;i&gt;key") && page.contains("&lt;u&gt;value"),
+        "{page}"
+    );
+    assert!(!page.contains("<i>") && !page.contains("<u>"), "{page}");
+}
