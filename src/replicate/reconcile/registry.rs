@@ -79,6 +79,16 @@ impl Registry {
         newest
     }
 
+    /// The DCs that no source runs in or writes to.
+    pub fn unattended(&self) -> Vec<String> {
+        let sources = self.newest();
+        let attends = |source: &Presence, dc: &String| {
+            !source.left && [&source.dc, &source.writes_to].contains(&dc)
+        };
+        let unattended = |dc: &&String| !sources.values().any(|source| attends(source, dc));
+        self.0.keys().filter(unattended).cloned().collect()
+    }
+
     /// The links over which writes may still come.
     pub fn deliveries(&self) -> Vec<Delivery<'_>> {
         let mut deliveries = Vec::new();

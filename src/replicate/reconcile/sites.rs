@@ -11,11 +11,24 @@ use super::error::{Error, Result};
 use super::names;
 use super::registry::{self, Barrier, Entries, Registry};
 use super::unix_ms;
-use crate::config::{Mode, Settings};
+use crate::config::{CaptureMode, Mode, Settings};
 use crate::topology::Topology;
 
 const POLL: Duration = Duration::from_millis(5);
 const SLOWEST_POLL: Duration = Duration::from_millis(100);
+
+/// Capture's places in the streams, by replication id. Filed under an id that no master has, a place
+/// reads as a stream that was lost.
+const CLAIMS: &str = "__twinspan:capture:1";
+const DISOWN: &str = "\
+local disowned = 0
+for _, id in ipairs(redis.call('HKEYS', KEYS[1])) do
+  if id:sub(1, 1) ~= '-' then
+    redis.call('HSET', KEYS[1], '-' .. id, redis.call('HGET', KEYS[1], id))
+    disowned = disowned + redis.call('HDEL', KEYS[1], id)
+  end
+end
+return disowned";
 
 pub struct Sites {
     pub stores: Vec<Store>,
@@ -24,6 +37,9 @@ pub struct Sites {
     /// Whether a barrier passes over silent sources, whose writes are not in flight but stuck.
     pub ignore_silent: bool,
     silent_after: Duration,
+    captures_streams: bool,
+    /// The DCs in which the last barrier found no proxy.
+    unattended: Vec<String>,
 }
 
 /// What two looks at a key, with a barrier between them, have shown.
@@ -67,6 +83,8 @@ impl Sites {
             patience: Duration::from_secs(5),
             ignore_silent: false,
             silent_after: settings.dual_write.reconcile.silent_after,
+            captures_streams: settings.dual_write.capture == CaptureMode::Replication,
+            unattended: Vec::new(),
         }
     }
 
@@ -137,6 +155,19 @@ impl Sites {
         self.look_again(db, keys, &before, thorough).await
     }
 
+    /// A barrier does not cover the replication stream of a DC without a proxy. One that starts there
+    /// later would ship writes that a copy has brought along already, so it is made to start afresh
+    /// and have all keys compared. Returns whether that was news, which calls for another barrier.
+    pub async fn disown_streams(&mut self) -> Result<bool> {
+        let mut disowned = false;
+        for store in &mut self.stores {
+            if self.captures_streams && self.unattended.contains(&store.dc) {
+                disowned |= store.eval(DISOWN, &[CLAIMS], &[]).await?.view().int() != Some(0);
+            }
+        }
+        Ok(disowned)
+    }
+
     pub async fn registry(&mut self) -> Result<Registry> {
         let mut reads = Vec::new();
         for store in &mut self.stores {
@@ -164,7 +195,10 @@ impl Sites {
             let waited = start.elapsed();
             let gone = silent.first().filter(|_| !self.ignore_silent);
             match (gone, active.first()) {
-                (None, None) => return Ok(()),
+                (None, None) => {
+                    self.unattended = registry.unattended();
+                    return Ok(());
+                }
                 (Some(gone), _) if waited > Duration::from_secs(2) => {
                     let (id, host) = (gone.source.to_string(), gone.presence.host.clone());
                     return Err(Error::Silent { id, host });

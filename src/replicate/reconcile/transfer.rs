@@ -44,6 +44,9 @@ impl Transfer {
     /// One outcome for each order.
     pub async fn run(self, sites: &mut Sites, orders: &[Order<'_>]) -> Result<Vec<Outcome>> {
         let mut outcomes = vec![Outcome::Changed; orders.len()];
+        if orders.is_empty() || sites.disown_streams().await? {
+            return Ok(outcomes);
+        }
         let (missing, present): (Vec<usize>, Vec<usize>) = (0..orders.len())
             .partition(|&at| orders[at].target.is_none() && orders[at].recipe.is_none());
         let result = match self.create(sites, orders, &missing, &mut outcomes).await {

@@ -44,7 +44,7 @@ fn clusters_of_different_sizes_are_synced_and_repaired() {
         eventually_eq(|| a.run(format!("GET t{n}")), time);
     }
 
-    b.masters()[1].ok("FLUSHALL");
+    plant(b.masters()[1], "FLUSHALL");
     follow_advice(&in_a, &wait_for_problem(&in_a, "DC b was emptied"));
     assert_converges(&a, &b);
     assert_eq!(b.run("LLEN k7"), 2);
@@ -98,12 +98,12 @@ fn a_hot_standby_is_repaired_from_the_primary_whichever_proxy_wrote() {
 fn repairs_go_on_after_a_sentinel_failover() {
     let (a, b) = (Redis::start(), SentinelGroup::start(1, 1));
     fill(&a, "k", 100);
-    let proxy = Proxy::start(&config("a", &[&a.yaml(), &b.yaml()], ""));
+    let proxy = Proxy::start(&config("a", &[&a.yaml(), &b.yaml()], WITH_REPLIES));
     follow_advice(&proxy, &wait_for_problem(&proxy, "DC b was never synced"));
     assert_converges(&a, &b);
 
     let master = b.failover();
-    master.ok("SET counter 41");
+    plant(master, "SET counter 41");
     proxy.ok("INCR counter");
     eventually_eq(|| master.ok("GET counter"), "1");
     eventually("verify agrees", || {

@@ -15,6 +15,9 @@ use serde_json::Value as Json;
 
 use crate::support::*;
 
+/// For tests that make a suspect by a contradiction: a replication stream has no replies to compare.
+const WITH_REPLIES: &str = "dual_write: { capture: proxy }";
+
 /// Two DCs with a proxy each, which have found each other. The second proxy is in `b`.
 fn both_active(overrides: &str) -> (DualWrite, Proxy) {
     let dcs = DualWrite::with(overrides);
@@ -114,6 +117,20 @@ fn config(local_dc: &str, dcs: &[&str], overrides: &str) -> String {
         capture()
     );
     merge_yaml(&base, overrides)
+}
+
+/// Changes one DC behind Twinspan's back. A replication capture takes a transaction that begins
+/// with one of Twinspan's keys for a replay, and lets it pass.
+fn plant(server: &Redis, command: &str) {
+    let slot = if server.info("cluster_enabled") == "1" {
+        server.ok("RANDOMKEY").text()
+    } else {
+        String::new()
+    };
+    let tag = slot.split(['{', '}']).nth(1).unwrap_or(&slot);
+    let mark = format!("SET __twinspan:test:{{{tag}}} 1");
+    let replies = server.client().pipeline(["MULTI", &mark, command, "EXEC"]);
+    assert!(!replies[3][1].is_error(), "{replies:?}");
 }
 
 fn via(relay: &Relay) -> String {

@@ -25,7 +25,7 @@ fn a_remote_that_was_flushed_or_restarted_empty_asks_for_a_sync() {
     let mut dcs = one_active("");
     dcs.proxy.ok("MSET x 1 y 2");
     let empty_it: [fn(&mut Redis); 2] = [
-        |b| drop(b.ok("FLUSHALL")),
+        |b| plant(b, "FLUSHALL"),
         |b| {
             b.kill();
             b.restart();
@@ -57,30 +57,32 @@ fn an_emptied_dc_never_wipes_a_full_one() {
 
     in_b.ok("INCR counter");
     in_b.ok("RPUSH list 4");
-    for server in [&dcs.a, &dcs.b] {
-        eventually_eq(|| server.ok("GET counter"), "101");
-        eventually_eq(|| server.ok("LRANGE list 0 -1"), ["1", "2", "3", "4"]);
-    }
+    eventually_eq(|| dcs.a.ok("LLEN list"), 4);
+    wait_until_settled(&dcs.proxy);
+    assert_eq!(dcs.a.ok("GET counter"), "101");
+    assert_eq!(dcs.a.ok("LRANGE list 0 -1"), ["1", "2", "3", "4"]);
     in_b.cli("sync --from b --to a --delete-extra")
         .assert_code(2)
         .assert_says("--from a --to b");
-    assert_eq!(dcs.a.ok("GET other"), "1");
+    in_b.cli("sync --from a --to b").assert_code(0);
+    for server in [&dcs.a, &dcs.b] {
+        assert_eq!(server.ok("MGET counter other"), ["101", "1"]);
+    }
 }
 
 #[test]
 fn a_flush_through_the_proxy_is_no_loss() {
     let dcs = one_active("");
-    dcs.proxy.ok("SET x 1");
-    dcs.proxy.ok("FLUSHALL");
-    dcs.b.ok("SET counter 5");
-    eventually_eq(|| dcs.b.ok("EXISTS x"), 0);
-    dcs.proxy.ok("SET flushed 1");
-    eventually_eq(|| dcs.b.ok("EXISTS flushed"), 1);
-    dcs.b.ok("SET counter 5");
-    dcs.proxy.ok("INCR counter");
+    let markers = || {
+        [&dcs.a, &dcs.b]
+            .map(|server| server.ok(["GET", &server.ok("KEYS __twinspan:dataset:*")[0].text()]))
+    };
+    let before = markers();
+    dcs.proxy
+        .client()
+        .pipeline(["SET x 1", "FLUSHALL", "SET y 1"]);
     dcs.assert_converges();
-    wait_until_settled(&dcs.proxy);
-    assert_eq!(problems(&dcs.proxy), [""; 0]);
+    assert_eq!(markers(), before);
 }
 
 #[test]
@@ -180,6 +182,9 @@ fn a_retired_proxy_that_comes_back_does_not_double_its_backlog() {
 
     dcs.proxy.restart();
     wait_for_sources(&in_b, 2);
+    dcs.proxy.wait_for_status("the link is up", |status| {
+        status["replication"]["links"][0]["up"] == true
+    });
     dcs.proxy.ok("INCR counter");
     eventually("the next increment arrives", || {
         number(&dcs.b, "counter") != 5

@@ -108,7 +108,7 @@ fn a_write_that_the_proxy_died_before_journalling_reaches_the_remote() {
 
 #[test]
 fn one_writer_on_a_healthy_link_causes_almost_no_reads() {
-    let (dcs, _in_b) = both_active("");
+    let (dcs, _in_b) = both_active(WITH_REPLIES);
     let mut client = dcs.proxy.client();
     for n in 0..500 {
         client.pipeline([
@@ -121,7 +121,7 @@ fn one_writer_on_a_healthy_link_causes_almost_no_reads() {
     }
     dcs.assert_converges();
     // The trail is in order, so once this key has been dealt with, all before it have.
-    dcs.b.ok("SET last 5");
+    plant(&dcs.b, "SET last 5");
     dcs.proxy.ok("INCR last");
     eventually_eq(|| dcs.b.ok("GET last"), "1");
     wait_until_settled(&dcs.proxy);
@@ -131,10 +131,10 @@ fn one_writer_on_a_healthy_link_causes_almost_no_reads() {
 
 #[test]
 fn a_key_that_is_never_quiet_is_repaired_without_doubling_an_increment() {
-    let dcs = one_active("");
+    let dcs = one_active(WITH_REPLIES);
     dcs.proxy.ok("INCR counter");
     dcs.assert_converges();
-    dcs.b.ok("DECRBY counter 1000000");
+    plant(&dcs.b, "DECRBY counter 1000000");
     let increments = under_load(
         &[&dcs.proxy],
         |client, _| drop(client.ok("INCR counter")),
@@ -186,11 +186,11 @@ fn a_repair_never_overwrites_a_newer_write() {
 
 #[test]
 fn a_write_that_just_beats_the_repair_aborts_it() {
-    let (dcs, in_b) = both_active("");
+    let (dcs, in_b) = both_active(WITH_REPLIES);
     dcs.to_b.delay(Duration::from_millis(40));
     let caught_one = (0..10).any(|attempt| {
         let key = format!("k{attempt}");
-        dcs.b.ok(["SET", &key, "41"]);
+        plant(&dcs.b, &format!("SET {key} 41"));
         let (dumps, restores) = (dcs.a.calls("dump"), dcs.b.calls("restore"));
         dcs.proxy.ok(["INCR", &key]);
         // After three looks the source is read for the copy, which then takes a while to arrive.
@@ -207,10 +207,10 @@ fn a_write_that_just_beats_the_repair_aborts_it() {
 
 #[test]
 fn suspects_survive_a_restart_of_every_proxy() {
-    let (mut dcs, mut in_b) = both_active("");
+    let (mut dcs, mut in_b) = both_active(WITH_REPLIES);
     // While a source is missing, nothing can be repaired.
     in_b.kill();
-    dcs.b.ok("SET counter 41");
+    plant(&dcs.b, "SET counter 41");
     dcs.proxy.ok("INCR counter");
     eventually_eq(|| status(&dcs.proxy)["suspects"].clone(), 1);
     assert_eq!(dcs.b.ok("GET counter"), "42");
@@ -225,9 +225,9 @@ fn suspects_survive_a_restart_of_every_proxy() {
 
 #[test]
 fn more_suspects_than_fit_in_memory_are_found_by_a_scan() {
-    let dcs = one_active("dual_write: { reconcile: { memory: 256KiB } }");
-    let mut direct = dcs.b.client();
-    direct.pipeline((0..1000).map(|n| format!("SET k{n} 7")));
+    let dcs = one_active("dual_write: { capture: proxy, reconcile: { memory: 256KiB } }");
+    let pairs: String = (0..1000).map(|n| format!(" k{n} 7")).collect();
+    plant(&dcs.b, &format!("MSET{pairs}"));
     dcs.proxy
         .client()
         .pipeline((0..1000).map(|n| format!("INCR k{n}")));

@@ -75,7 +75,7 @@ fn writes_in_flight_are_not_differences() {
     for relay in [&dcs.to_a, &dcs.to_b] {
         relay.delay(Duration::from_millis(15));
     }
-    dcs.b.ok("SET planted 1");
+    plant(&dcs.b, "SET planted 1");
     // The command has no delay of its own, so it sees many writes on one side only.
     let file = without_proxy(&dcs.a.yaml(), &dcs.b.yaml(), "");
     let step = |client: &mut Client, n| {
@@ -98,9 +98,9 @@ fn writes_in_flight_are_not_differences() {
 #[test]
 fn the_sweep_reports_what_bypassed_the_proxy_and_leaves_it() {
     let dcs = one_active("dual_write: { reconcile: { sweep: 200ms } }");
-    dcs.b.ok("SET stray 1");
+    plant(&dcs.b, "SET stray 1");
     wait_for_problem(&dcs.proxy, "1 key differs");
     assert_eq!([dcs.a.ok("EXISTS stray"), dcs.b.ok("EXISTS stray")], [0, 1]);
-    dcs.b.ok("DEL stray");
+    plant(&dcs.b, "DEL stray");
     eventually("the line goes away", || problems(&dcs.proxy).is_empty());
 }

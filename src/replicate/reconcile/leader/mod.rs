@@ -253,6 +253,14 @@ impl Leader {
             ConflictPolicy::Report => "`conflicts: report` leaves the choice to you",
             _ => "nothing says which copy is right",
         };
+        if self
+            .datasets
+            .iter()
+            .flatten()
+            .any(|dataset| !dataset.lacks.is_empty())
+        {
+            return format!("{keys} between the DCs, and will until they are synced");
+        }
         let unresolved = self
             .suspects
             .iter()
