@@ -178,6 +178,13 @@ fn a_retired_proxy_that_comes_back_does_not_double_its_backlog() {
     dcs.heal();
     wait_for_problem(&in_b, &format!("twinspan retire {id}"));
     in_b.cli(["retire", &id, "--force"]).assert_code(0);
+    assert_eq!(
+        dcs.b
+            .ok(format!("KEYS __twinspan:checkpoint:{id}*"))
+            .items()
+            .len(),
+        0
+    );
     eventually_eq(|| dcs.b.ok("GET counter"), "5");
 
     dcs.proxy.restart();

@@ -9,6 +9,7 @@ use crate::replicate::reconcile::error::{Error, Result};
 use crate::replicate::reconcile::registry::Presence;
 use crate::replicate::reconcile::sites::Sites;
 use crate::replicate::reconcile::{names, unix_ms};
+use crate::replicate::ship::checkpoint_keys;
 
 /// Returns what was known of it. Unless `force` is given, it must have been silent in every DC.
 pub async fn retire(settings: &Arc<Settings>, id: &str, force: bool) -> Result<Presence> {
@@ -44,7 +45,7 @@ pub async fn retire(settings: &Arc<Settings>, id: &str, force: bool) -> Result<P
     }
 
     // Every DC must turn its backlog away before any stops waiting for it.
-    let (id, mut plan) = (id.to_string(), Plan::default());
+    let (source, id, mut plan) = (*id, id.to_string(), Plan::default());
     plan.push(&["HSET", names::RETIRED, &id, &unix_ms().to_string()]);
     plan.push(&["SADD", names::UNRECORDED, &presence.writes_to]);
     for store in &mut sites.stores {
@@ -54,6 +55,12 @@ pub async fn retire(settings: &Arc<Settings>, id: &str, force: bool) -> Result<P
         store
             .call(&[b"HDEL", names::SOURCES.as_bytes(), id.as_bytes()])
             .await?;
+    }
+    for store in &mut sites.stores {
+        let mut plan = Plan::default();
+        checkpoint_keys(source, &*store.deployment()?)
+            .for_each(|key| plan.push(&[b"DEL".as_slice(), &key]));
+        store.run_checked(0, &plan).await?;
     }
     Ok(presence.clone())
 }
