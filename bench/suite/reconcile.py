@@ -50,7 +50,7 @@ def run_steps(lab: Lab, keys: int) -> dict[str, Run]:
     load.fill(local, "key", keys, "v" * 100)
     proxy = proxies.dual_write(lab, "proxy", local=[local], remote=[remote])
     runs = {name: run(lab, proxy, arguments) for name, arguments in STEPS.items()}
-    if Client(remote.port).run("DBSIZE") < keys:
+    if int(Client(remote.port).run("DBSIZE")) < keys:
         raise RuntimeError("the remote lacks keys after the sync")
     return runs
 

@@ -61,7 +61,7 @@ pub use conflict_log::{Line, Log};
 use courier::Courier;
 use data::Store;
 pub use feed::{Admission, Doubt, Feed};
-pub use status::{ConflictSummary, ReconcileStatus, SourceStatus, Totals};
+pub use status::ReconcileStatus;
 pub use sweep::Progress;
 
 /// How long each step of signing off may take.

@@ -9,7 +9,7 @@ use super::data::Store;
 use super::error::Result;
 use super::status::{ReconcileStatus, SourceStatus};
 use super::summary::Summary;
-use super::{Context, names, registry, unix_ms};
+use super::{Context, registry, unix_ms};
 
 const REFRESH: Duration = Duration::from_secs(1);
 

@@ -25,7 +25,7 @@ fn marks(
         origin,
         ..Header::default()
     });
-    record.command(FRAME, [b"k".as_slice()].into_iter(), facts);
+    record.command(FRAME, [b"k".as_slice()], facts);
     let mut post = Post::default();
     triage.record(
         Record::parse(record.bytes()).unwrap(),
