@@ -1,6 +1,6 @@
 //! Opens a journal for writing.
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -13,6 +13,10 @@ use super::ledger::Ledger;
 use super::log::Log;
 use super::upkeep::Upkeep;
 use super::{Journal, Note, OpenError, Options, Shared, recovery, segment};
+
+/// Disk space that is set aside for the next start. A proxy must be able to start on a full disk,
+/// because only delivering its backlog can empty that.
+const RESERVE: usize = 64 << 10;
 
 /// What the last process left undone.
 #[derive(Debug, Default)]
@@ -37,10 +41,13 @@ impl Journal {
         }
         let number = first_segment_after(found.end.segment);
         let path = segment::path(dir, number);
+        let reserve = dir.join("reserve");
+        let _missing_at_first = fs::remove_file(&reserve);
         let file = Arc::new(segment::create(dir, number).map_err(OpenError::at(&path))?);
         let mut log = Log::new(found.source, options, ledger, file.clone(), found.end);
         log.notes = found.open_notes.keys().map(|&place| (place, 0)).collect();
         log.switch_to(file, number).map_err(OpenError::at(&path))?;
+        let _as_much_as_fits = fs::write(&reserve, [0; RESERVE]);
         for (name, &cursor) in &found.cursors {
             log.ledger.insert(name, cursor, Instant::now());
         }

@@ -106,7 +106,7 @@ impl Recovered {
         }
         self.end = at;
         if is_last {
-            // This also gives back unused space, which may be all that a full disk has to start on.
+            // This also gives back the space that was claimed and not used.
             let file = OpenOptions::new().write(true).open(&segment.path)?;
             file.set_len(segment.size.into())?;
         }
