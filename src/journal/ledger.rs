@@ -147,7 +147,8 @@ impl Ledger {
         let Some((name, _)) = self.slowest().filter(|&(_, confirmed)| confirmed < end) else {
             return false;
         };
-        self.update(&name.to_owned(), |cursor| {
+        let name = name.to_owned();
+        self.update(&name, |cursor| {
             cursor.dropped |= cursor.confirmed.items < end.items;
             (cursor.confirmed, cursor.floor) = (end, end);
         });

@@ -108,3 +108,63 @@ pub fn summary(error: Reply<'_>) -> String {
         .take(200)
         .collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::replicate::record::Expect;
+    use crate::replicate::ship::batch::{Guards, Writes};
+
+    /// Judges replies, separated by commas, to a transaction of item 7, which should answer 1.
+    fn verdict(replies: &str) -> Verdict {
+        let (mut batch, mut guards, mut writes) =
+            (Batch::default(), Guards::default(), Writes::default());
+        guards.push(|key| key.push(b'k'), |_| {}, |new| new.push(b'1'));
+        let check = Check {
+            expect: Expect::Integer(1),
+            item: Some(7),
+        };
+        writes.push_args(0, &[b"INCR", b"n"], check);
+        batch.push(0, Position::default(), &mut guards, &mut writes);
+        let bytes = replies.replace(", ", "\r\n") + "\r\n";
+        judge(&batch, &Replies::parse(bytes.as_bytes()).unwrap())
+    }
+
+    #[test]
+    fn another_reply_is_doubted_and_does_not_stop_the_link() {
+        for (reply, doubts) in [
+            (":1", vec![]),
+            (":2", vec![(7, Doubt::Contradicted)]),
+            ("-WRONGTYPE", vec![(7, Doubt::Refused)]),
+        ] {
+            let verdict = verdict(&format!(
+                "+OK, $-1, +OK, +QUEUED, +QUEUED, *2, +OK, {reply}"
+            ));
+            assert_eq!(
+                (verdict.delivered, verdict.doubts, verdict.stop),
+                (1, doubts, None)
+            );
+        }
+    }
+
+    #[test]
+    fn a_transaction_that_ran_without_its_guard_is_noticed() {
+        let verdict = verdict("+OK, -BUSY, +OK, +QUEUED, +QUEUED, *2, +OK, :1");
+        assert!(verdict.unguarded && verdict.stop.is_some());
+    }
+
+    #[test]
+    fn a_command_is_given_up_only_if_the_remote_takes_other_writes() {
+        let refused = |replies| verdict(replies).refused.len();
+        assert_eq!(
+            refused("+OK, $-1, +OK, +QUEUED, -ERR unknown, -EXECABORT"),
+            1
+        );
+        assert_eq!(refused("+OK, $-1, +OK, +QUEUED, -ERR Protocol error"), 1);
+        assert_eq!(refused("+OK, $-1, +OK, +QUEUED, -OOM, -EXECABORT"), 0);
+        assert_eq!(
+            refused("+OK, $-1, +OK, -ERR quota, -ERR quota, -EXECABORT"),
+            0
+        );
+    }
+}
