@@ -137,6 +137,7 @@ impl Feed {
 impl News {
     /// Forgets what concerns only the records before `position`.
     pub fn forget(&mut self, position: Position) {
+        let position = self.went_back.map_or(position, |back| back.min(position));
         self.doubts.retain(|(items, _)| items.end > position.items);
         // The last one stays, to show whether the remote goes back.
         while self.arrivals.len() > 1 && self.arrivals[0].0 <= position {

@@ -117,9 +117,11 @@ impl Courier {
         }
         let (mut post, skips) = (Post::default(), self.feed.news().skips);
         let trailed = self.collect(&mut post).await;
-        let connected = self.feed.news().confirmed.is_some();
+        let confirmed = self.feed.news().confirmed;
         let kept = |(_, due): &(u64, Position)| {
-            connected && trailed.is_some_and(|at| at.items >= due.items)
+            trailed
+                .min(confirmed)
+                .is_some_and(|at| at.items >= due.items)
         };
         let delivered = self.promise.filter(kept).map(|(time, _)| time);
         let writes_to = self.context.topology.routes().write_dc.clone();
@@ -136,7 +138,9 @@ impl Courier {
             trailed,
             left,
         };
-        let (hurry, copies) = self.post(&post, &presence, connected || !linked).await?;
+        let (hurry, copies) = self
+            .post(&post, &presence, confirmed.is_some() || !linked)
+            .await?;
 
         (self.trailed, self.delivered, self.skips_reported) = (trailed, presence.delivered, skips);
         if delivered.is_some() {

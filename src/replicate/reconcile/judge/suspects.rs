@@ -89,6 +89,13 @@ impl Suspects {
         if let Some(suspect) = self.keys.get_mut(key) {
             self.weight -= suspect.evidence.weight();
             change(suspect);
+            if self.weight + suspect.evidence.weight() > self.budget {
+                suspect
+                    .evidence
+                    .spans
+                    .iter_mut()
+                    .for_each(|span| span.commands = Box::default());
+            }
             self.weight += suspect.evidence.weight();
         }
         if !self.unsaved.contains(key) {
