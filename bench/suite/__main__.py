@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from . import cluster, dual_write, lag, memory, split
+from . import cluster, dual_write, lag, memory, reconcile, split
 from .lab import ROOT, Lab, Options, script
 from .report import Report
 
@@ -20,6 +20,7 @@ SECTIONS = {
     "dual-write": dual_write.measure,
     "lag": lag.measure,
     "memory": memory.measure,
+    "sync": reconcile.measure,
 }
 
 
