@@ -95,7 +95,7 @@ fn take_over(proxy: &Proxy, log: &str) -> Process {
 }
 
 /// Replaces the process twice while each write comes on a new connection.
-fn count_through_takeovers(proxy: &Proxy, servers: &[&Redis]) {
+fn count_through_takeovers(proxy: &Proxy, servers: &[&Redis]) -> Vec<Process> {
     let address = proxy.addr();
     let append = |number| {
         assert_eq!(
@@ -122,6 +122,7 @@ fn count_through_takeovers(proxy: &Proxy, servers: &[&Redis]) {
     servers
         .iter()
         .for_each(|server| assert_has_numbers(server, last));
+    successors
 }
 
 #[test]
@@ -133,7 +134,8 @@ fn a_new_process_takes_the_port_over_in_split() {
 #[test]
 fn a_new_process_takes_the_port_and_the_journal_over() {
     let dcs = DualWrite::start();
-    count_through_takeovers(&dcs.proxy, &[&dcs.a, &dcs.b]);
+    let _successors = count_through_takeovers(&dcs.proxy, &[&dcs.a, &dcs.b]);
+    assert_nothing_was_repaired(&dcs.proxy);
 }
 
 #[test]

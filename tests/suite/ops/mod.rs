@@ -103,6 +103,16 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
+/// Equal data alone could also come from a repair.
+#[track_caller]
+fn assert_nothing_was_repaired(proxy: &Proxy) {
+    let replication = &proxy.status()["replication"];
+    assert_eq!(
+        replication["reconcile"]["totals"]["repaired"], 0,
+        "{replication:#}"
+    );
+}
+
 #[track_caller]
 fn assert_has_numbers(redis: &Redis, last: i64) {
     eventually_eq(|| redis.ok("LINDEX numbers -1"), last.to_string().as_str());

@@ -97,6 +97,12 @@ fn dual_write_keeps_every_client_and_write_through_changes() {
     });
     work.finish(&dcs.proxy);
     assert_has_numbers(&dcs.b, last);
+    // DC c joined late and may need repairs; each RPUSH must have got the same reply in b.
+    assert_eq!(
+        dcs.proxy
+            .metric("twinspan_link_contradicted_records_total", &[("dc", "b")]),
+        0.0
+    );
     dcs.proxy.ok("SET for-c 1");
     eventually_eq(|| c.ok("GET for-c"), "1");
     dcs.assert_converges();
@@ -119,6 +125,7 @@ fn primary_dc_moves_the_writes_without_reordering_them() {
     work.finish(&dcs.proxy);
     assert_has_numbers(&dcs.a, last);
     assert_has_numbers(&dcs.b, last);
+    assert_nothing_was_repaired(&dcs.proxy);
 }
 
 #[test]
