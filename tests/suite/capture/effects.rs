@@ -11,6 +11,8 @@ fn random_sequences_replayed_late_leave_equal_data() {
     let a = servers.clone().config("stream-node-max-entries 2").start();
     let setup = DualWrite::between(a, servers.start(), "");
     await_delivery(&setup.proxy, &setup.b);
+    // A stream leaves out some consumers that hold nothing, so Redis's own replica is the measure.
+    let replica = (capture() == "replication").then(|| setup.a.start_replica());
     let seeds = std::env::var("TWINSPAN_TEST_SEEDS").map_or(4, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         let mut generator = Generator::new(seed)
@@ -28,7 +30,9 @@ fn random_sequences_replayed_late_leave_equal_data() {
             clients[turn % 2].pipeline(steps.filter(is_exact).flatten());
         }
         setup.to_b.heal();
-        assert_replayed_exactly(&setup);
+        await_delivery(&setup.proxy, &setup.b);
+        replica.iter().for_each(|it| it.catch_up_with(&setup.a));
+        assert_replay_equals(&setup, replica.as_ref().unwrap_or(&setup.a));
     }
 }
 

@@ -34,7 +34,12 @@ fn await_delivery(proxy: &Proxy, b: &Redis) {
 #[track_caller]
 fn assert_replayed_exactly(setup: &DualWrite) {
     await_delivery(&setup.proxy, &setup.b);
-    let differences = setup.a.snapshot().differences(&setup.b.snapshot());
+    assert_replay_equals(setup, &setup.a);
+}
+
+#[track_caller]
+fn assert_replay_equals(setup: &DualWrite, expected: &Redis) {
+    let differences = expected.snapshot().differences(&setup.b.snapshot());
     assert!(differences.is_empty(), "{}", differences.join("\n"));
     let status = setup.proxy.status();
     assert_eq!(
