@@ -92,3 +92,18 @@ pub fn add_copy(record: &mut RecordBuilder, db: u32, key: &[u8], commands: &Requ
         record.command(command.frame(), [key], Facts::default());
     }
 }
+
+/// Where `MOVE` and `COPY .. DB` put their key.
+pub fn key_in_other_database(request: Request<'_>) -> Option<(u32, &[u8])> {
+    let (db, key) = if request.is(0, "move") {
+        (2, 1)
+    } else if request.is(0, "copy") {
+        (
+            (3..request.len()).rfind(|&index| request.is(index, "db"))? + 1,
+            2,
+        )
+    } else {
+        return None;
+    };
+    Some((request.int(db)?.try_into().ok()?, request.arg(key)))
+}

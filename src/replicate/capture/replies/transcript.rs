@@ -4,7 +4,7 @@ use super::scripts::Scripts;
 use crate::command::effect::{Effect, Fidelity, Ran, Rule, Translator};
 use crate::command::{Catalog, Spec};
 use crate::replicate::capture::items::{
-    add_effect, add_suspects, add_wholesale, is_keyless, slots_of,
+    add_effect, add_suspects, add_wholesale, is_keyless, key_in_other_database, slots_of,
 };
 use crate::replicate::capture::plan::{Plan, Role, Step, Write, database};
 use crate::replicate::capture::status::Counters;
@@ -30,21 +30,6 @@ pub fn intentions(record: &mut RecordBuilder, plan: &Plan, requests: &Requests, 
             record.suspect(key, Reason::InDoubt);
         }
     }
-}
-
-/// Where `MOVE` and `COPY .. DB` put their key.
-fn key_in_other_database(request: Request<'_>) -> Option<(u32, &[u8])> {
-    let (db, key) = if request.is(0, "move") {
-        (2, 1)
-    } else if request.is(0, "copy") {
-        (
-            (3..request.len()).rfind(|&index| request.is(index, "db"))? + 1,
-            2,
-        )
-    } else {
-        return None;
-    };
-    Some((request.int(db)?.try_into().ok()?, request.arg(key)))
 }
 
 pub struct Transcript<'a> {

@@ -1,7 +1,7 @@
 //! Decides which commands of a replication stream the other DCs get.
 
 use super::causes::Causes;
-use super::deadlines::Deadlines;
+use super::deadlines::{Deadlines, Expired};
 use super::imports::Imports;
 use super::master::Point;
 use super::units::{Unit, Units, is_deletion, may_be_housekeeping};
@@ -63,6 +63,7 @@ impl Sieve {
         record: &mut RecordBuilder,
         setting: Setting<'_>,
     ) {
+        self.deadlines.purge(setting.now);
         let is_own = units.own_mark(unit).is_some();
         if !is_own {
             record.offset(unit.end);
@@ -134,12 +135,12 @@ impl Sieve {
     ) {
         let mut deleted = vec![request.name()];
         for key in request.args().skip(1).filter(|key| !is_reserved(key)) {
-            let deadline = self.deadlines.take(self.db, key);
+            let expired = self.deadlines.deleted(self.db, key, now);
             if self.imports.include(key) {
                 record.suspect(key, Reason::NotReplayed);
             } else if !may_be_housekeeping(request) {
                 deleted.push(key);
-            } else if deadline.is_some_and(|deadline| deadline <= now) {
+            } else if expired == Expired::Yes {
                 // The other DCs expire their copies themselves, unless they have renewed them.
             } else if self.causes.may_have_moved(key) {
                 record.suspect(key, Reason::NotReplayed);
@@ -148,7 +149,7 @@ impl Sieve {
                 deleted.push(key);
             } else if self.causes.is_evicting && !unit.is_transaction {
                 self.evictions += 1;
-            } else if deadline.is_some() {
+            } else if expired == Expired::No {
                 deleted.push(key);
             } else {
                 let command = Requests::of(&[b"EVAL", DELETE_UNLESS_VOLATILE, b"1", key]);
