@@ -24,7 +24,7 @@ pub struct Ran<'a> {
     pub request: Request<'a>,
     /// In RESP2 or RESP3.
     pub reply: Reply<'a>,
-    /// The answer to what [`Rule::probe`] asked for. Without it, the effect is a close estimate.
+    /// The answer to what [`Rule::probe`] asked for. Without it, the effect is only an estimate.
     pub probe: Option<Reply<'a>>,
     /// Unix time in milliseconds.
     pub now: i64,
@@ -71,23 +71,24 @@ impl Translator {
         ran: Ran<'_>,
         emit: &mut dyn FnMut(Effect<'_>),
     ) -> Fidelity {
-        let out = &mut Out {
-            rewritten: &mut self.rewritten,
-            emit,
-        };
+        let out = &mut Out::new(&mut self.rewritten, emit);
         if ran.reply.is_error() {
             return rule.after_failure();
         }
-        rule.apply(ran, out).unwrap_or(Fidelity::Doubtful)
+        let fidelity = rule.apply(ran, out).unwrap_or(Fidelity::Doubtful);
+        let is_estimate =
+            ran.probe.is_none_or(Reply::is_error) && rule.probe(ran.request).is_some();
+        if is_estimate && out.emitted {
+            Fidelity::Doubtful
+        } else {
+            fidelity
+        }
     }
 
     /// The same for a command from a replication stream. That is an effect already, but it may
     /// still carry a condition that held there, or syntax that only a replica accepts.
     pub fn relay(&mut self, rule: Rule, request: Request<'_>, emit: &mut dyn FnMut(Effect<'_>)) {
-        let out = &mut Out {
-            rewritten: &mut self.rewritten,
-            emit,
-        };
+        let out = &mut Out::new(&mut self.rewritten, emit);
         let ran = Ran {
             request,
             reply: Reply::new(b":1\r\n"),
@@ -121,10 +122,20 @@ const ONE: Expect<'static> = Expect::Frame(b":1\r\n");
 struct Out<'a> {
     rewritten: &'a mut Requests,
     emit: &'a mut dyn FnMut(Effect<'_>),
+    emitted: bool,
 }
 
-impl Out<'_> {
+impl<'a> Out<'a> {
+    fn new(rewritten: &'a mut Requests, emit: &'a mut dyn FnMut(Effect<'_>)) -> Self {
+        Self {
+            rewritten,
+            emit,
+            emitted: false,
+        }
+    }
+
     fn forward(&mut self, command: Request<'_>, expect: Expect<'_>) -> Translated {
+        self.emitted = true;
         (self.emit)(Effect { command, expect });
         EXACT
     }
@@ -132,6 +143,7 @@ impl Out<'_> {
     fn send(&mut self, args: &[&[u8]], expect: Expect<'_>) -> Translated {
         self.rewritten.clear();
         self.rewritten.push_args(args);
+        self.emitted = true;
         (self.emit)(Effect {
             command: self.rewritten.get(0),
             expect,

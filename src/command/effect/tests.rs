@@ -33,8 +33,10 @@ fn assert_exact(command: &str, replies: &str, expected: &[&str]) {
 #[test]
 fn deadlines_come_from_the_probe_or_else_the_clock() {
     assert_exact("SET k v EX 10", "+OK|:777|", &["SET k v PXAT 777"]);
-    assert_exact("SET k v EX 10", "+OK|", &["SET k v PXAT 1010000"]);
-    assert_exact("psetex k 5 v", "+OK|-NOPERM no|", &["SET k v PXAT 1000005"]);
+    assert_exact("SET k v EX 10 NX", "_|", &[]);
+    let estimate = (vec!["SET k v PXAT 1000005".to_owned()], Fidelity::Doubtful);
+    assert_eq!(effects("SET k v PX 5", "+OK|"), estimate);
+    assert_eq!(effects("psetex k 5 v", "+OK|-NOPERM no|"), estimate);
     assert_exact("EXPIRE k 1 GT", ":1|:-2|", &["PEXPIREAT k 1001000"]);
     assert_exact("EXPIRE k 0", ":1|:777|", &["PEXPIREAT k 1"]);
     assert_exact("EXPIREAT k 5", ":1|", &["PEXPIREAT k 5000"]);

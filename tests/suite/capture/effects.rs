@@ -70,13 +70,7 @@ fn transactions_that_move_keys_converge() {
         "SET t w EX 5000",
         "EXEC",
     ]);
-    eventually_eq(
-        || setup.b.snapshot().blur_deadlines(),
-        setup.a.snapshot().blur_deadlines(),
-    );
-    let [local, remote] = [&setup.a, &setup.b]
-        .map(|server| server.client().pipeline(["SELECT 2", "PEXPIRETIME u"])[1].int());
-    assert!(local.abs_diff(remote) < 1_000_000, "{local} and {remote}");
+    setup.assert_converges();
 }
 
 #[test]

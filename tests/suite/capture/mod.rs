@@ -41,11 +41,13 @@ fn assert_replayed_exactly(setup: &DualWrite) {
 fn assert_replay_equals(setup: &DualWrite, expected: &Redis) {
     let differences = expected.snapshot().differences(&setup.b.snapshot());
     assert!(differences.is_empty(), "{}", differences.join("\n"));
-    let status = setup.proxy.status();
-    assert_eq!(
-        status["replication"]["reconcile"]["totals"]["repaired"], 0,
-        "{status}"
-    );
+    assert_eq!(repairs(&setup.proxy), 0);
+}
+
+fn repairs(proxy: &Proxy) -> u64 {
+    proxy.status()["replication"]["reconcile"]["totals"]["repaired"]
+        .as_u64()
+        .unwrap()
 }
 
 /// A proxy in DC `a`, given each DC as YAML.

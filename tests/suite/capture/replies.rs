@@ -91,8 +91,5 @@ fn the_order_of_a_key_holds_while_its_slot_moves() {
     });
     assert_converges(&a, &b);
     assert_eq!(b.ok("LLEN {a}list"), pushed);
-    assert_eq!(
-        proxy.status()["replication"]["reconcile"]["totals"]["repaired"],
-        0
-    );
+    assert_eq!(repairs(&proxy), 0);
 }

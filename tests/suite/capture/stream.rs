@@ -156,25 +156,29 @@ fn an_expiry_does_not_delete_a_copy_that_was_renewed_elsewhere() {
 }
 
 #[test]
-fn a_deadline_from_before_capture_does_not_delete_a_renewed_copy_either() {
-    let (a, b) = (Redis::start(), Redis::start());
-    a.ok("SET k v PX 1500");
-    a.ok("SET deleted v EX 9000");
-    b.ok("SET k v EX 9000");
-    b.ok("SET deleted v EX 9000");
-    let setup = DualWrite::between(
-        a,
-        b,
-        &merge_yaml(BY_STREAM, "dual_write: { conflicts: report }"),
-    );
-    let deletions = setup.b.calls("del");
-    eventually_eq(|| setup.a.ok("EXISTS k"), 0);
+fn a_deletion_that_may_be_an_expiry_is_left_to_the_reconciler() {
+    let mut setup = DualWrite::with(BY_STREAM);
+    let in_b = setup.start_proxy("b");
+    setup.proxy.client().pipeline([
+        "SET renewed v EX 9000",
+        "SET deleted v EX 9000",
+        "PEXPIRE renewed 6000",
+    ]);
     await_delivery(&setup.proxy, &setup.b);
-    assert_eq!(setup.b.calls("del"), deletions);
-
-    // If it was a real deletion, the reconciler carries it out.
+    // The next holder has seen neither deadline.
+    setup.proxy.stop();
+    setup.proxy.restart();
+    setup.cut();
+    assert_eq!(in_b.ok("EXPIRE renewed 9000"), 1);
     setup.a.ok("DEL deleted");
-    eventually_eq(|| setup.b.ok("EXISTS deleted"), 0);
+    eventually_eq(|| setup.a.ok("EXISTS renewed"), 0);
+
+    setup.heal();
+    setup.assert_converges();
+    assert_eq!(
+        ["renewed", "deleted"].map(|key| setup.b.ok(["EXISTS", key]).int()),
+        [1, 0]
+    );
 }
 
 #[test]
@@ -303,9 +307,6 @@ fn bullmq_through_three_proxies_survives_the_loss_of_the_capturing_one() {
     setup.assert_converges();
     for proxy in &others {
         assert_eq!(count(proxy, "gaps"), 0);
-        assert_eq!(
-            proxy.status()["replication"]["reconcile"]["totals"]["repaired"],
-            0
-        );
+        assert_eq!(repairs(proxy), 0);
     }
 }

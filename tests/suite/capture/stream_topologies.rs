@@ -53,12 +53,7 @@ fn resharding_deletes_nothing_remotely() {
     assert_converges(&a, &b);
     assert_eq!(b.ok("KEYS {a}*").items().len(), 18);
     assert_eq!(b.ok("LRANGE {a}1 0 -1"), ["first", "second", "third"]);
-    assert!(
-        proxy.status()["replication"]["reconcile"]["totals"]["repaired"]
-            .as_u64()
-            .unwrap()
-            <= 3
-    );
+    assert!(repairs(&proxy) <= 3);
 }
 
 #[test]
@@ -93,5 +88,5 @@ fn an_atomic_slot_migration_neither_doubles_nor_deletes() {
     eventually_eq(|| target.run("LLEN a"), 1);
     proxy.ok("RPUSH a after");
     eventually_eq(|| b.ok("LRANGE a 0 -1"), ["before", "after"]);
-    assert_eq!((b.calls("rpush"), b.calls("unlink")), (2, 0));
+    assert_eq!((b.calls("rpush"), repairs(&proxy)), (2, 0));
 }

@@ -24,11 +24,29 @@ pub fn intentions(record: &mut RecordBuilder, plan: &Plan, requests: &Requests, 
             let name = catalog.at(write.spec).name.replace('|', " ").to_uppercase();
             record.resync(&format!("the outcome of a {name} is unknown"));
         }
-        add_suspects(record, request, catalog.at(write.spec), Reason::InDoubt);
-        if let Some((db, key)) = key_in_other_database(request) {
-            record.select(db);
-            record.suspect(key, Reason::InDoubt);
-        }
+        add_suspects_everywhere(
+            record,
+            write.db,
+            request,
+            catalog.at(write.spec),
+            Reason::InDoubt,
+        );
+    }
+}
+
+/// Suspects a command's keys, including the one that it puts in another database than `db`.
+fn add_suspects_everywhere(
+    record: &mut RecordBuilder,
+    db: u32,
+    request: Request<'_>,
+    spec: &Spec,
+    reason: Reason,
+) {
+    add_suspects(record, request, spec, reason);
+    if let Some((other, key)) = key_in_other_database(request) {
+        record.select(other);
+        record.suspect(key, reason);
+        record.select(db);
     }
 }
 
@@ -44,6 +62,8 @@ pub struct Transcript<'a> {
     /// Unix time in milliseconds.
     pub now: i64,
     pub db: u32,
+    /// Whether an effect so far is an estimate, which `RENAME` and the like would pass on.
+    pub has_estimated: bool,
 }
 
 impl Transcript<'_> {
@@ -111,8 +131,18 @@ impl Transcript<'_> {
                 let emit = &mut |effect: Effect<'_>| {
                     add_effect(record, effect, spec, catalog);
                 };
-                if self.translator.translate(rule, ran, emit) == Fidelity::Doubtful {
-                    add_suspects(record, ran.request, spec, Reason::NotReplayed);
+                let is_estimate = self.translator.translate(rule, ran, emit) == Fidelity::Doubtful;
+                let passes_on =
+                    || spec.keys(ran.request).nth(1).is_some() || ran.request.is(0, "move");
+                if is_estimate || (self.has_estimated && passes_on()) {
+                    add_suspects_everywhere(
+                        record,
+                        self.db,
+                        ran.request,
+                        spec,
+                        Reason::NotReplayed,
+                    );
+                    self.has_estimated = true;
                 }
             }
         }

@@ -141,6 +141,7 @@ impl Witness for WriteWitness {
                 scripts: self.reruns_scripts.then_some(&self.capture.scripts),
                 now: (header.time / 1000).cast_signed(),
                 db: self.db,
+                has_estimated: false,
             };
             transcript.read(&self.subject.plan, requests, &outcome.replies);
             let payload = if record.is_empty() {
