@@ -7,6 +7,7 @@
 mod in_proxy;
 mod lines;
 mod on_server;
+mod stay;
 mod timeout;
 mod wait;
 

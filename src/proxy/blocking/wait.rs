@@ -6,6 +6,7 @@
 
 use std::time::Instant;
 
+use super::stay::Booking;
 use super::timeout::Timeout;
 use crate::backend::Profile;
 use crate::command::{RESERVED_PREFIX, TimeoutArg};
@@ -91,15 +92,13 @@ impl Session {
             self.worker
                 .pool
                 .borrow(&primary, &profile, Purpose::Blocking, self.view.patience());
-        let stay = self
-            .stay(
-                connection,
-                requests,
-                (Some(slot), &primary),
-                deadline,
-                false,
-            )
-            .await;
+        let booking = Booking {
+            slot: Some(slot),
+            primary: &primary,
+            deadline,
+            changes_data: false,
+        };
+        let stay = self.stay(connection, requests, booking).await;
         match (&stay.outcome.failure, stay.interruption) {
             (Some(_), Some(interruption)) => self.interrupted(interruption),
             (Some(failure), None) => Some(failure_reply(failure, &primary, true)),

@@ -68,8 +68,8 @@ impl Session {
     pub(super) async fn on_other_nodes(&mut self, request: Request<'_>) {
         for node in self.view.clone().other_nodes() {
             let requests = Requests::from(request);
-            let link = self.link(node, false, false, &requests);
-            self.send(&link, Batch::new(requests), false).await;
+            let link = self.link(node, false, false, requests.bytes().len());
+            self.send(&link, Batch::new(requests)).await;
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::command::{Handling, Spec, is_reserved};
 use crate::proxy::server::View;
 use crate::proxy::session::Session;
-use crate::proxy::wave::{Place, Retry, Wave, slot_of};
+use crate::proxy::wave::{Place, Retry, Setback, Wave, slot_of};
 use crate::resp::{OwnedReply, Reply, Request, Requests, encode};
 use crate::topology::Node;
 
@@ -158,7 +158,7 @@ impl Session {
                 return self.scan_moving_key(request, spec, &node, reply).await;
             }
             cursor = 0;
-            if !retry.pause(&self.worker.shared.topology, &view).await {
+            if !self.pause(&mut retry).await {
                 return reply;
             }
         }
@@ -171,7 +171,7 @@ impl Session {
         from: &Arc<Node>,
         ask: OwnedReply,
     ) -> OwnedReply {
-        let setback = crate::proxy::wave::Setback::of([ask.view()].into_iter(), from.address());
+        let setback = Setback::of_reply(ask.view(), from.address());
         let Some(Place::Asking(target)) = setback.map(|setback| self.follow(setback, from)) else {
             return ask;
         };

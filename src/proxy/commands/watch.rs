@@ -31,9 +31,10 @@ impl Session {
                 },
             };
             let answer = self.call_own(&connection, request.into()).await;
-            let setback = answer.as_ref().ok().and_then(|reply| {
-                Setback::of([reply.view()].into_iter(), connection.node.address())
-            });
+            let setback = answer
+                .as_ref()
+                .ok()
+                .and_then(|reply| Setback::of_reply(reply.view(), connection.node.address()));
             let moving = matches!(setback, Some(Setback::Ask(..) | Setback::TryAgain));
             let lost = answer.is_err() || setback.is_some();
             if let Some(setback) = setback {
@@ -53,8 +54,7 @@ impl Session {
                 return OwnedReply::ok();
             }
             self.pinned = self.watch.is_some().then_some(connection);
-            if !lost || self.closing || !retry.pause(&self.worker.shared.topology, &self.view).await
-            {
+            if !lost || self.closing || !self.pause(&mut retry).await {
                 return reply;
             }
         }

@@ -18,8 +18,7 @@ impl Session {
                 return true;
             };
             progress = Poll::Ready(());
-            let only_reads =
-                feed.monitors && !view.primaries().any(|primary| *primary == feed.node);
+            let only_reads = feed.monitors && !view.is_primary(&feed.node);
             while result.is_ok() {
                 match feed.receiver.buffered() {
                     Ok(None) => break,

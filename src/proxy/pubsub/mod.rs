@@ -179,7 +179,7 @@ impl Session {
                 Ok(()) => return Ok(()),
                 Err(failure) => failure,
             };
-            if !worth_waiting || !retry.pause(&self.worker.shared.topology, &self.view).await {
+            if !worth_waiting || !self.pause(&mut retry).await {
                 let wanted: BTreeSet<Topic> = self.subscriptions.topics().collect();
                 self.stop_topics(|_, topic| !wanted.contains(topic)).await;
                 self.deliver_early_messages();
@@ -212,7 +212,7 @@ impl Session {
             return Err(match error {
                 crate::backend::Error::Refused(reply) => {
                     self.note_refusal(reply.view());
-                    let setback = Setback::of([reply.view()].into_iter(), node.address());
+                    let setback = Setback::of_reply(reply.view(), node.address());
                     let passing = setback.map(|setback| self.follow(setback, node)).is_some();
                     (reply, passing)
                 }

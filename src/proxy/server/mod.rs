@@ -20,9 +20,11 @@ pub(super) use view::View;
 pub(super) use worker::Worker;
 
 use super::blocking::Lines;
+use crate::backend::{Batch, Outcome, Pipeline};
 use crate::config::Live;
 use crate::metrics::Metrics;
 use crate::replicate::Replicator;
+use crate::replicate::capture::Context;
 use crate::topology::Topology;
 
 /// A client that a listener has accepted.
@@ -43,6 +45,23 @@ pub(super) struct Shared {
     pub lines: Lines,
     pub sessions: TaskTracker,
     pub stopping: CancellationToken,
+}
+
+impl Shared {
+    /// Sends a batch. One that may change data comes with a context, and in dual-write is captured.
+    pub async fn send(
+        &self,
+        pipeline: &Pipeline,
+        batch: Batch,
+        write: Option<Context<'_>>,
+    ) -> Outcome {
+        match (&self.replicator, write) {
+            (Some(replicator), Some(context)) => {
+                Box::pin(replicator.capture().write(pipeline, batch, context)).await
+            }
+            _ => pipeline.submit(batch).await,
+        }
+    }
 }
 
 pub struct Proxy {

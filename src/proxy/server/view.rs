@@ -101,6 +101,10 @@ impl View {
             .filter_map(|shard| shard.primary.as_ref().ok())
     }
 
+    pub fn is_primary(&self, node: &Node) -> bool {
+        self.primaries().any(|primary| **primary == *node)
+    }
+
     /// Every node that may get a client's command, each once, in a stable order.
     pub fn nodes(&self) -> Vec<&Arc<Node>> {
         let shards = self
@@ -119,7 +123,7 @@ impl View {
     pub fn other_nodes(&self) -> impl Iterator<Item = &Arc<Node>> {
         self.nodes()
             .into_iter()
-            .filter(|node| node.is_up() && !self.primaries().any(|primary| primary == *node))
+            .filter(|node| node.is_up() && !self.is_primary(node))
     }
 
     pub fn patience(&self) -> Patience {

@@ -143,7 +143,7 @@ impl Session {
                     }
                 }
             };
-            if !worth_waiting || !retry.pause(&self.worker.shared.topology, &self.view).await {
+            if !worth_waiting || !self.pause(&mut retry).await {
                 return Err(error);
             }
         }

@@ -16,8 +16,10 @@ use crate::topology::Node;
 const BULKY: usize = 1 << 20;
 
 pub struct Link {
-    node: Arc<Node>,
-    pipeline: Pipeline,
+    pub node: Arc<Node>,
+    pub pipeline: Pipeline,
+    /// Whether what is sent must go through capture.
+    pub changes_data: bool,
 }
 
 /// Saves looking in the pool for each wave.
@@ -27,14 +29,8 @@ pub(super) struct CachedLink {
 }
 
 impl Session {
-    /// The connection to `node` for `requests`.
-    pub fn link(
-        &mut self,
-        node: &Arc<Node>,
-        writes: bool,
-        pinned: bool,
-        requests: &Requests,
-    ) -> Link {
+    /// The connection to `node` for a batch of this many bytes.
+    pub fn link(&mut self, node: &Arc<Node>, writes: bool, pinned: bool, bytes: usize) -> Link {
         let own = match &self.tracking {
             _ if pinned => self.pinned.as_ref(),
             Some(tracking) => tracking.connection_to(node),
@@ -42,7 +38,7 @@ impl Session {
         };
         let pipeline = match own {
             Some(own) => own.pipeline.clone(),
-            None if requests.bytes().len() > BULKY => self.shared_pipeline(node, Purpose::Bulky),
+            None if bytes > BULKY => self.shared_pipeline(node, Purpose::Bulky),
             None => self.shared_pipeline(
                 node,
                 if writes {
@@ -55,6 +51,7 @@ impl Session {
         Link {
             node: node.clone(),
             pipeline,
+            changes_data: false,
         }
     }
 
@@ -73,7 +70,7 @@ impl Session {
         } else {
             &self.worker.pool
         };
-        let readonly = node.is_cluster && !self.view.primaries().any(|primary| primary == node);
+        let readonly = node.is_cluster && !self.view.is_primary(node);
         let pipeline = pool.shared(
             node,
             Profile {
@@ -91,30 +88,16 @@ impl Session {
         pipeline
     }
 
-    /// Sends a batch; in dual-write through capture, if it `may_write`.
-    pub async fn send(&self, link: &Link, batch: Batch, may_write: bool) -> Outcome {
-        self.send_on(&link.pipeline, &link.node, batch, may_write)
+    pub async fn send(&self, link: &Link, batch: Batch) -> Outcome {
+        let context = Context {
+            node: &link.node,
+            profile: &self.profile,
+            routes: &self.view.routes,
+        };
+        self.worker
+            .shared
+            .send(&link.pipeline, batch, link.changes_data.then_some(context))
             .await
-    }
-
-    pub async fn send_on(
-        &self,
-        pipeline: &Pipeline,
-        node: &Arc<Node>,
-        batch: Batch,
-        may_write: bool,
-    ) -> Outcome {
-        match self.worker.shared.replicator.as_ref().filter(|_| may_write) {
-            Some(replicator) => {
-                let context = Context {
-                    node,
-                    profile: &self.profile,
-                    routes: &self.view.routes,
-                };
-                Box::pin(replicator.capture().write(pipeline, batch, context)).await
-            }
-            None => pipeline.submit(batch).await,
-        }
     }
 
     /// Reads no more from a reader that does not accept this client's login.
@@ -152,10 +135,7 @@ impl Session {
         let outcome = private.pipeline.submit(Batch::new(requests)).await;
         match &outcome.failure {
             Some(failure) => {
-                if let crate::backend::Failure::Refused(reply) = failure {
-                    self.note_refusal(reply.view());
-                }
-                self.worker.shared.topology.suspect(&private.node);
+                self.after_failure(failure, &private.node, true);
                 Err(failure_reply(failure, &private.node, true))
             }
             None => Ok(outcome
@@ -172,9 +152,7 @@ impl Session {
             self.refresh();
             match self.view.primary(slot) {
                 Ok(primary) => return Ok(primary.clone()),
-                Err(missing)
-                    if missing.wait
-                        && retry.pause(&self.worker.shared.topology, &self.view).await => {}
+                Err(missing) if missing.wait && self.pause(&mut retry).await => {}
                 Err(missing) => return Err(unavailable_reply(missing)),
             }
         }

@@ -17,6 +17,7 @@ use tokio::time::Sleep;
 pub(super) use accept::serve;
 pub(super) use admission::Admission;
 pub(super) use intake::refusal;
+pub(super) use links::Link;
 
 use self::intake::Intake;
 use self::links::CachedLink;

@@ -1,6 +1,7 @@
 //! The commands that a client has at hand, and getting them answered.
 
 mod answers;
+mod lane;
 mod merge;
 mod plan;
 mod reorder;
@@ -8,6 +9,7 @@ mod retry;
 mod route;
 mod run;
 mod setback;
+mod settle;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,6 +31,13 @@ pub struct Unit {
     /// Known only on a Cluster, and only if there are keys.
     pub slot: Option<u16>,
     pub place: Place,
+}
+
+impl Unit {
+    /// Whether `ASKING` must go before it.
+    fn is_asking(&self) -> bool {
+        matches!(self.place, Place::Asking(_))
+    }
 }
 
 /// A command that was cut into one per slot.

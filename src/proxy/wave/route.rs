@@ -1,6 +1,6 @@
 //! Chooses the server for a unit.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use super::{Unit, Wave};
 use crate::command::Access;
@@ -8,15 +8,19 @@ use crate::config::Mode;
 use crate::proxy::server::{RecentWrites, View};
 use crate::topology::{Node, Tick, Unavailable};
 
-pub(super) static PRIMARY_MOVED: LazyLock<Unavailable> = LazyLock::new(|| Unavailable {
-    message: "the primary changed; the transaction did not run".to_owned(),
-    wait: false,
-});
+pub enum NoRoute<'a> {
+    Unavailable(&'a Unavailable),
+    /// For [`Place::Pinned`].
+    PrimaryMoved,
+    /// For [`Place::Elsewhere`].
+    SamePrimary,
+}
 
-pub(super) static SAME_PRIMARY: LazyLock<Unavailable> = LazyLock::new(|| Unavailable {
-    message: "the primary has not changed".to_owned(),
-    wait: true,
-});
+impl<'a> From<&'a Unavailable> for NoRoute<'a> {
+    fn from(unavailable: &'a Unavailable) -> Self {
+        Self::Unavailable(unavailable)
+    }
+}
 
 /// Where a unit may run.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,38 +55,41 @@ pub struct Router<'a> {
 
 impl<'a> Router<'a> {
     #[inline]
-    pub fn route(&self, wave: &Wave, unit: &'a Unit) -> Result<&'a Arc<Node>, &'a Unavailable> {
-        let primary = self.view.primary(unit.slot);
+    pub fn route(&self, wave: &Wave, unit: &'a Unit) -> Result<&'a Arc<Node>, NoRoute<'a>> {
+        let primary = || self.view.primary(unit.slot);
+        let may_leave_primary = !(self.among_writes || self.watching || self.tracking);
         match &unit.place {
-            Place::Node(node) => return Ok(node),
-            // Neither may slip past a switchover.
-            Place::Asking(node) => {
-                let same_data = |primary: &Node| {
-                    self.view.settings.mode == Mode::Split || primary.dc == node.dc
-                };
-                return primary.map(|primary| if same_data(primary) { node } else { primary });
-            }
-            Place::Pinned(node) => return (primary? == node).then_some(node).ok_or(&PRIMARY_MOVED),
-            Place::Elsewhere(node) => {
-                return primary
-                    .and_then(|primary| (primary != node).then_some(primary).ok_or(&SAME_PRIMARY));
-            }
             Place::Anywhere
-                if !(self.among_writes || self.watching || self.tracking)
-                    && matches!(unit.access, Access::Read | Access::None) =>
+                if may_leave_primary && matches!(unit.access, Access::Read | Access::None) =>
             {
-                if let Some(reader) = self.fresh_reader(wave, unit) {
-                    return Ok(reader);
-                }
+                self.fresh_reader(wave, unit)
+                    .map_or_else(|| self.primary_or_fallback(unit), Ok)
             }
-            Place::Anywhere | Place::Primary => {}
+            Place::Anywhere | Place::Primary => self.primary_or_fallback(unit),
+            Place::Node(node) => Ok(node),
+            // The rest look at the primary first, so as not to slip past a switchover.
+            Place::Asking(node) => {
+                let primary = primary()?;
+                let same_data = self.view.settings.mode == Mode::Split || primary.dc == node.dc;
+                Ok(if same_data { node } else { primary })
+            }
+            Place::Pinned(node) => (primary()? == node)
+                .then_some(node)
+                .ok_or(NoRoute::PrimaryMoved),
+            Place::Elsewhere(node) => Some(primary()?)
+                .filter(|primary| *primary != node)
+                .ok_or(NoRoute::SamePrimary),
         }
-        primary.or_else(|unavailable| {
+    }
+
+    #[inline]
+    fn primary_or_fallback(&self, unit: &Unit) -> Result<&'a Arc<Node>, NoRoute<'a>> {
+        self.view.primary(unit.slot).or_else(|unavailable| {
             let must_wait = (self.watching && unit.access != Access::None)
                 || (self.among_writes && unavailable.wait);
             self.fallback(unit)
                 .filter(|_| !must_wait)
-                .ok_or(unavailable)
+                .ok_or(unavailable.into())
         })
     }
 

@@ -63,7 +63,11 @@ impl Setback {
         }
     }
 
-    pub fn of_error(error: &[u8], from: &Address) -> Option<Self> {
+    pub fn of_reply(reply: Reply<'_>, from: &Address) -> Option<Self> {
+        Self::of_error(reply.error()?, from)
+    }
+
+    fn of_error(error: &[u8], from: &Address) -> Option<Self> {
         let error = str::from_utf8(error).ok()?;
         if UNFIT.iter().any(|words| error.starts_with(words)) {
             return Some(Self::Unfit);
