@@ -149,30 +149,48 @@ impl Driver {
     }
 
     fn deal_replies(&mut self) -> Result<(), Error> {
-        while let Some(reply) = self.frames.next()? {
-            if reply.is_push() {
-                self.options.pushes.iter_mut().for_each(|sink| sink(reply));
+        loop {
+            let asked = self.sent > 0 || self.partly_sent > 0;
+            let oldest = self
+                .jobs
+                .front_mut()
+                .filter(|_| asked)
+                .map(|job| &mut job.batch);
+            let (answered, wanted) = (
+                self.answered,
+                oldest.as_ref().map(|batch| batch.requests.len()),
+            );
+            if let Some(batch) =
+                oldest.filter(|batch| batch.replies.bytes().len() <= batch.reply_limit)
+            {
+                self.frames
+                    .move_to(&mut batch.replies, batch.requests.len() - answered)?;
+                self.answered = batch.replies.len();
+            }
+            if Some(self.answered) == wanted {
+                self.finish_oldest()?;
                 continue;
             }
-            let asked = self.sent > 0 || self.partly_sent > 0;
-            let Some(Job { batch, .. }) = self.jobs.front_mut().filter(|_| asked) else {
+            // What is left is a push, a reply past its batch's limit, or one that nobody asked for.
+            match self.frames.next()? {
+                None => return Ok(()),
+                Some(push) if push.is_push() => {
+                    self.options.pushes.iter_mut().for_each(|sink| sink(push))
+                }
+                Some(_) if asked => self.answered += 1,
                 // A server that turns a connection down says why before it is asked anything.
-                return Err(Error::Refused(reply.to_owned()));
-            };
-            if batch.replies.bytes().len() <= batch.reply_limit {
-                batch.replies.push(reply);
+                Some(reply) => return Err(Error::Refused(reply.to_owned())),
             }
-            self.answered += 1;
-            if self.answered == batch.requests.len() {
-                let failure = (batch.replies.len() < self.answered).then_some(Failure::Overflow);
-                // Only a protocol error answers a command that is still being written.
-                self.sent = self.sent.checked_sub(1).ok_or(Error::Closed)?;
-                self.answered = 0;
-                self.jobs
-                    .pop_front()
-                    .into_iter()
-                    .for_each(|job| job.finish(failure.clone()));
-            }
+        }
+    }
+
+    fn finish_oldest(&mut self) -> Result<(), Error> {
+        // Only a protocol error answers a command that is still being written.
+        self.sent = self.sent.checked_sub(1).ok_or(Error::Closed)?;
+        let answered = std::mem::take(&mut self.answered);
+        if let Some(job) = self.jobs.pop_front() {
+            let overflowed = job.batch.replies.len() < answered;
+            job.finish(overflowed.then_some(Failure::Overflow));
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::Error;
-use crate::resp::{Reply, ReplyScanner};
+use crate::resp::{Replies, Reply, ReplyScanner};
 
 const READ_SIZE: usize = 16 * 1024;
 /// A buffer that a huge frame has grown past this is given back once it is empty.
@@ -54,6 +54,14 @@ impl FrameReader {
             self.taken += length;
             Reply::new(&self.buffer[start..self.taken])
         }))
+    }
+
+    /// Moves up to `most` frames that have arrived to `replies`, stopping before a push.
+    pub fn move_to(&mut self, replies: &mut Replies, most: usize) -> Result<(), Error> {
+        self.whole = None;
+        self.taken +=
+            replies.extend_from_input(&self.buffer[self.taken..], &mut self.scanner, most)?;
+        Ok(())
     }
 
     pub fn poll_fill<R: AsyncRead + Unpin>(

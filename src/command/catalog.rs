@@ -5,14 +5,14 @@ use foldhash::HashMap;
 use super::{Handling, Spec};
 use crate::resp::{Reply, Request};
 
-/// Longer names are looked up with an allocation.
-const SHORT_NAME: usize = 32;
-
 #[derive(Debug)]
 pub struct Catalog {
     /// The first is the unknown command.
     specs: Vec<Spec>,
-    by_name: HashMap<Box<[u8]>, Entry>,
+    by_name: HashMap<Box<[u8]>, usize>,
+    /// Nearly all names fit a number, which is much quicker to fold, hash and compare.
+    by_short_name: HashMap<u128, usize>,
+    entries: Vec<Entry>,
 }
 
 #[derive(Debug, Default)]
@@ -27,6 +27,8 @@ impl Catalog {
         let mut catalog = Self {
             specs: vec![Spec::unknown()],
             by_name: HashMap::default(),
+            by_short_name: HashMap::default(),
+            entries: Vec::new(),
         };
         Handling::ALWAYS_KNOWN
             .iter()
@@ -52,7 +54,16 @@ impl Catalog {
     fn add(&mut self, mut spec: Spec) {
         spec.index = self.specs.len();
         let (name, subcommand) = spec.name.split_once('|').unwrap_or((&spec.name, ""));
-        let entry = self.by_name.entry(name.as_bytes().into()).or_default();
+        let position = *self
+            .by_name
+            .entry(name.as_bytes().into())
+            .or_insert_with(|| {
+                self.entries.push(Entry::default());
+                self.entries.len() - 1
+            });
+        self.by_short_name
+            .extend(packed(name.as_bytes()).map(|packed| (packed, position)));
+        let entry = &mut self.entries[position];
         if subcommand.is_empty() {
             entry.spec = spec.index;
         } else {
@@ -84,15 +95,11 @@ impl Catalog {
 
     #[inline]
     fn entry(&self, name: &[u8]) -> Option<&Entry> {
-        let mut buffer = [0; SHORT_NAME];
-        let Some(lower) = buffer.get_mut(..name.len()) else {
-            return self.by_name.get(name.to_ascii_lowercase().as_slice());
+        let position = match packed(name) {
+            Some(packed) => self.by_short_name.get(&packed),
+            None => self.by_name.get(name.to_ascii_lowercase().as_slice()),
         };
-        lower
-            .iter_mut()
-            .zip(name)
-            .for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
-        self.by_name.get(&*lower)
+        position.map(|&position| &self.entries[position])
     }
 
     /// The spec whose [`Spec::index`] this is.
@@ -109,4 +116,11 @@ impl Catalog {
     fn len(&self) -> usize {
         self.specs.len()
     }
+}
+
+/// A name of up to 15 bytes in lower case, behind its length.
+#[inline]
+fn packed(name: &[u8]) -> Option<u128> {
+    let fold = |packed: u128, byte: &u8| packed << 8 | u128::from(byte.to_ascii_lowercase());
+    (name.len() < size_of::<u128>()).then(|| name.iter().fold(name.len() as u128, fold))
 }

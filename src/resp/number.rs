@@ -17,27 +17,23 @@ pub(super) enum Header {
 }
 
 /// Reads the length line that starts at `at`.
-#[inline]
+#[inline(always)]
 pub(super) fn header(buffer: &[u8], at: usize) -> Header {
-    const DIGIT_ZERO: i64 = b'0' as i64;
-    // Nearly every length has at most three digits.
-    let (value, digits) = match *buffer.get(at..).unwrap_or_default() {
-        [a @ b'0'..=b'9', b'\r', b'\n', ..] => (i64::from(a) - DIGIT_ZERO, 1),
-        [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            (i64::from(a) * 10 + i64::from(b) - DIGIT_ZERO * 11, 2)
-        }
-        [
-            a @ b'1'..=b'9',
-            b @ b'0'..=b'9',
-            c @ b'0'..=b'9',
-            b'\r',
-            b'\n',
-            ..,
-        ] => (
-            i64::from(a) * 100 + i64::from(b) * 10 + i64::from(c) - DIGIT_ZERO * 111,
-            3,
-        ),
-        [b'-', b'1', b'\r', b'\n', ..] => (-1, 2),
+    let digit = |byte: u8| i64::from(byte - b'0');
+    // Nearly every length has at most three digits, and more than that behind it.
+    let (value, digits) = match buffer.get(at..).and_then(|rest| rest.first_chunk::<5>()) {
+        Some(&[a @ b'0'..=b'9', b'\r', b'\n', ..]) => (digit(a), 1),
+        Some(&[a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', _]) => (digit(a) * 10 + digit(b), 2),
+        Some(
+            &[
+                a @ b'1'..=b'9',
+                b @ b'0'..=b'9',
+                c @ b'0'..=b'9',
+                b'\r',
+                b'\n',
+            ],
+        ) => (digit(a) * 100 + digit(b) * 10 + digit(c), 3),
+        Some(&[b'-', b'1', b'\r', b'\n', _]) => (-1, 2),
         _ => return long_header(buffer, at),
     };
     Header::Length {
@@ -46,6 +42,7 @@ pub(super) fn header(buffer: &[u8], at: usize) -> Header {
     }
 }
 
+#[cold]
 fn long_header(buffer: &[u8], at: usize) -> Header {
     const LONGEST: usize = "-9223372036854775808\r".len();
     let rest = buffer.get(at..).unwrap_or_default();

@@ -225,6 +225,7 @@ impl fmt::Debug for OwnedReply {
 pub struct Replies {
     bytes: Vec<u8>,
     ends: Vec<usize>,
+    has_error: bool,
 }
 
 impl Replies {
@@ -236,6 +237,7 @@ impl Replies {
         Self {
             bytes: Vec::with_capacity(bytes),
             ends: Vec::with_capacity(frames),
+            has_error: false,
         }
     }
 
@@ -259,8 +261,45 @@ impl Replies {
     /// Adds the one frame that `write` appends.
     #[inline]
     pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
         write(&mut self.bytes);
+        self.has_error |= Reply(&self.bytes[start..]).is_error();
         self.ends.push(self.bytes.len());
+    }
+
+    /// Adds up to `most` whole frames from the start of `input` in one copy, stopping before a push.
+    /// Returns the bytes that they took. `scanner` is left as [`ReplyScanner::scan`] leaves it.
+    pub fn extend_from_input(
+        &mut self,
+        input: &[u8],
+        scanner: &mut ReplyScanner,
+        most: usize,
+    ) -> Result<usize, MalformedReply> {
+        let (base, known) = (self.bytes.len(), self.ends.len());
+        let mut taken = 0;
+        for _ in 0..most {
+            let rest = Reply(&input[taken..]);
+            match if rest.is_push() {
+                Ok(None)
+            } else {
+                scanner.scan(rest.0)
+            } {
+                Ok(Some(length)) => taken += length,
+                Ok(None) => break,
+                Err(malformed) => {
+                    self.ends.truncate(known);
+                    return Err(malformed);
+                }
+            }
+            self.has_error |= rest.is_error();
+            self.ends.push(base + taken);
+        }
+        self.bytes.extend_from_slice(&input[..taken]);
+        Ok(taken)
+    }
+
+    pub fn has_error(&self) -> bool {
+        self.has_error
     }
 
     pub fn push_error(&mut self, message: &str) {
@@ -315,6 +354,7 @@ impl Replies {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.ends.clear();
+        self.has_error = false;
     }
 }
 

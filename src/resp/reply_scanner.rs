@@ -25,7 +25,7 @@ impl ReplyScanner {
     /// Returns the length of the frame at the start of `buffer`.
     ///
     /// After `None`, call again with the same bytes and more behind them.
-    #[inline]
+    #[inline(always)]
     pub fn scan(&mut self, buffer: &[u8]) -> Result<Option<usize>, MalformedReply> {
         loop {
             let Some((next, children)) = value_at(buffer, self.at)? else {
@@ -43,7 +43,7 @@ impl ReplyScanner {
 }
 
 /// Returns where the value at `at` ends, less its children, and how many children it has.
-#[inline]
+#[inline(always)]
 fn value_at(buffer: &[u8], at: usize) -> Result<Option<(usize, u64)>, MalformedReply> {
     let Some(&kind) = buffer.get(at) else {
         return Ok(None);

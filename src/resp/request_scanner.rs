@@ -101,45 +101,23 @@ impl RequestScanner {
             self.spans.clear();
             (self.at, self.missing_arguments) = (next, count);
         }
-        while self.missing_arguments > 0 {
-            let Some(span) = self.bulk_at(buffer)? else {
+        let (mut at, mut missing) = (self.at, self.missing_arguments);
+        while missing > 0 {
+            let Some(span) = bulk_at(buffer, at, self.limits.bulk_size)? else {
+                (self.at, self.missing_arguments) = (at, missing);
                 return Ok(None);
             };
             self.spans.push(span);
-            self.at = span.end + 2;
-            self.missing_arguments -= 1;
+            (at, missing) = (span.end + 2, missing - 1);
         }
-        let taken = std::mem::take(&mut self.at);
+        self.at = 0;
         Ok(Some((
             Request {
-                frame: &buffer[..taken],
+                frame: &buffer[..at],
                 spans: &self.spans,
             },
-            taken,
+            at,
         )))
-    }
-
-    #[inline]
-    fn bulk_at(&self, buffer: &[u8]) -> Result<Option<Span>, ProtocolError> {
-        match buffer.get(self.at) {
-            None => return Ok(None),
-            Some(b'$') => {}
-            Some(&other) => return Err(ProtocolError::NotBulk(other)),
-        }
-        let (start, end) = match header(buffer, self.at + 1) {
-            Header::Incomplete => return Ok(None),
-            Header::Length { value, next }
-                if value >= 0 && value as u64 <= self.limits.bulk_size as u64 =>
-            {
-                (next, next + value as usize)
-            }
-            _ => return Err(ProtocolError::BulkLength),
-        };
-        match buffer.get(end..end + 2) {
-            None => Ok(None),
-            Some(b"\r\n") => Ok(Some(Span { start, end })),
-            Some(_) => Err(ProtocolError::BulkEnd),
-        }
     }
 
     fn scan_inline<'a>(
@@ -162,5 +140,26 @@ impl RequestScanner {
         self.inline.clear();
         self.inline.push_args(&args);
         Ok(Some((self.inline.get(0), newline + 1)))
+    }
+}
+
+#[inline(always)]
+fn bulk_at(buffer: &[u8], at: usize, largest: usize) -> Result<Option<Span>, ProtocolError> {
+    match buffer.get(at) {
+        None => return Ok(None),
+        Some(b'$') => {}
+        Some(&other) => return Err(ProtocolError::NotBulk(other)),
+    }
+    let (start, end) = match header(buffer, at + 1) {
+        Header::Incomplete => return Ok(None),
+        Header::Length { value, next } if value >= 0 && value as u64 <= largest as u64 => {
+            (next, next + value as usize)
+        }
+        _ => return Err(ProtocolError::BulkLength),
+    };
+    match buffer.get(end..end + 2) {
+        None => Ok(None),
+        Some(b"\r\n") => Ok(Some(Span { start, end })),
+        Some(_) => Err(ProtocolError::BulkEnd),
     }
 }

@@ -162,7 +162,7 @@ pub fn add(wave: &mut Wave, request: Request<'_>, spec: &Spec, view: &View) {
 }
 
 /// Whether the command needs nothing but a server to run on.
-#[inline]
+#[inline(always)]
 fn is_routed(request: Request<'_>, spec: &Spec, view: &View) -> bool {
     let plain = match spec.handling {
         Handling::Plain | Handling::PerSlot { .. } => true,
@@ -222,7 +222,7 @@ pub enum Refusal {
     ReservedKey,
 }
 
-#[inline]
+#[inline(always)]
 pub fn refusal(request: Request<'_>, spec: &Spec, view: &View) -> Option<Refusal> {
     if view.denies(spec) {
         Some(Refusal::Denied)

@@ -1,5 +1,6 @@
 //! Collects the replies to a piece from any servers and attempts, and puts them in order.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::{Piece, Wave, merge};
@@ -21,35 +22,53 @@ enum Answer {
 /// A unit that is tried again keeps its last answer, for the case that time runs out.
 pub struct Answers {
     piece: Piece,
+    /// Set instead of the rest if one server has answered everything at once, without an error.
+    all: Option<(Replies, Route)>,
     by_unit: Vec<Answer>,
     batches: Vec<Replies>,
-    /// Whether the one batch is just the replies in order.
-    untouched: bool,
 }
 
 impl Answers {
     pub fn new(piece: Piece) -> Self {
-        let unanswered = Answer::Replied {
-            batch: usize::MAX,
-            first: 0,
-            route: Route::Proxy,
-        };
         Self {
-            by_unit: vec![unanswered; piece.units.len()],
             piece,
+            all: None,
+            by_unit: Vec::new(),
             batches: Vec::new(),
-            untouched: true,
         }
+    }
+
+    pub fn units(&self) -> Range<usize> {
+        self.piece.units.clone()
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.by_unit.is_empty()
+    }
+
+    pub fn set_all(&mut self, replies: Replies, route: Route) {
+        self.all = Some((replies, route));
+    }
+
+    #[inline]
+    fn set(&mut self, unit: usize, answer: Answer) {
+        if self.is_blank() {
+            self.by_unit = vec![answer.clone(); self.piece.units.len()];
+        }
+        self.by_unit[unit - self.piece.units.start] = answer;
     }
 
     /// `unit`'s replies start at `first` in the batch that is added next.
     #[inline]
     pub fn replied(&mut self, unit: usize, first: usize, route: Route) {
-        self.by_unit[unit - self.piece.units.start] = Answer::Replied {
-            batch: self.batches.len(),
-            first,
-            route,
-        };
+        self.set(
+            unit,
+            Answer::Replied {
+                batch: self.batches.len(),
+                first,
+                route,
+            },
+        );
     }
 
     pub fn add_batch(&mut self, replies: Replies) {
@@ -57,8 +76,7 @@ impl Answers {
     }
 
     pub fn say(&mut self, unit: usize, reply: OwnedReply) {
-        self.by_unit[unit - self.piece.units.start] = Answer::Said(reply);
-        self.untouched = false;
+        self.set(unit, Answer::Said(reply));
     }
 
     pub fn last_command(&self, wave: &Wave) -> CommandId {
@@ -68,6 +86,19 @@ impl Answers {
 
     /// Counts the commands, in runs of the same command and route.
     pub fn record(&self, wave: &Wave, tally: &mut Tally, latency: Duration) {
+        if let Some((replies, route)) = &self.all {
+            let first = wave.units[self.piece.units.start].commands.start;
+            for run in wave.specs[first..first + replies.len()].chunk_by(|one, other| one == other)
+            {
+                tally.record(
+                    wave.catalog.at(run[0]).id,
+                    *route,
+                    run.len() as u64,
+                    latency,
+                );
+            }
+            return;
+        }
         let mut run = None;
         let mut cuts = wave
             .cuts
@@ -116,9 +147,9 @@ impl Answers {
     }
 
     /// One reply for each command that the client sent.
-    pub fn into_replies(mut self, wave: &Wave) -> Replies {
-        if self.untouched && self.batches.len() == 1 && wave.cuts.is_empty() {
-            return self.batches.swap_remove(0);
+    pub fn into_replies(self, wave: &Wave) -> Replies {
+        if let Some((replies, _)) = self.all {
+            return replies;
         }
         let mut replies = Replies::with_capacity(
             self.batches.iter().map(|batch| batch.bytes().len()).sum(),

@@ -84,7 +84,7 @@ impl Wave {
         self.requests.capacity() + self.units.capacity() * size_of::<Unit>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, request: Request<'_>, spec: &Spec, slot: Option<u16>, place: Place) {
         self.requests.push(request);
         self.end_unit(spec, slot, place);

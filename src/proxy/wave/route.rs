@@ -57,14 +57,11 @@ impl<'a> Router<'a> {
     #[inline]
     pub fn route(&self, wave: &Wave, unit: &'a Unit) -> Result<&'a Arc<Node>, NoRoute<'a>> {
         let primary = || self.view.primary(unit.slot);
-        let may_leave_primary = !(self.among_writes || self.watching || self.tracking);
+
         match &unit.place {
-            Place::Anywhere
-                if may_leave_primary && matches!(unit.access, Access::Read | Access::None) =>
-            {
-                self.fresh_reader(wave, unit)
-                    .map_or_else(|| self.primary_or_fallback(unit), Ok)
-            }
+            Place::Anywhere if self.may_leave_primary() && may_use_reader(unit) => self
+                .fresh_reader(wave, unit)
+                .map_or_else(|| self.primary_or_fallback(unit), Ok),
             Place::Anywhere | Place::Primary => self.primary_or_fallback(unit),
             Place::Node(node) => Ok(node),
             // The rest look at the primary first, so as not to slip past a switchover.
@@ -80,6 +77,29 @@ impl<'a> Router<'a> {
                 .filter(|primary| *primary != node)
                 .ok_or(NoRoute::SamePrimary),
         }
+    }
+
+    /// The one server for all of `units`, where that is plain without looking at their keys.
+    pub fn route_all(&self, units: &[Unit]) -> Option<&'a Arc<Node>> {
+        if self.view.is_cluster
+            || !units
+                .iter()
+                .all(|unit| matches!(unit.place, Place::Anywhere))
+        {
+            return None;
+        }
+        let readers = &self.view.routes.read.shards[0].readers;
+        if !self.may_leave_primary() || readers.is_empty() {
+            return self.view.primary(None).ok();
+        }
+        let reader = self.candidates(readers).next()?;
+        let has_everything = !self.view.settings.read.your_writes
+            || reader.caught_up() >= self.recent_writes.latest();
+        (has_everything && units.iter().all(may_use_reader)).then_some(reader)
+    }
+
+    fn may_leave_primary(&self) -> bool {
+        !(self.among_writes || self.watching || self.tracking)
     }
 
     #[inline]
@@ -136,4 +156,8 @@ impl<'a> Router<'a> {
             .chain(back)
             .filter(|node| !self.refused_by.contains(&node.id))
     }
+}
+
+fn may_use_reader(unit: &Unit) -> bool {
+    matches!(unit.access, Access::Read | Access::None)
 }

@@ -90,6 +90,14 @@ impl Session {
     /// Sorts the units that are due into lanes. Those that must wait stay in `progress.again`.
     fn assign(&self, wave: &Wave, progress: &mut Progress) -> Vec<Lane> {
         let router = self.router(progress.writes);
+        if !progress.retry.has_retried()
+            && let Some(node) = router.route_all(&wave.units[progress.answers.units()])
+        {
+            return vec![Lane {
+                node: node.clone(),
+                units: std::mem::take(&mut progress.again),
+            }];
+        }
         let keep_slot_order = progress.retry.has_retried() && progress.writes;
         let mut place_of_slot = foldhash::HashMap::default();
         let mut lanes: Vec<Lane> = Vec::new();

@@ -28,6 +28,20 @@ impl Session {
         } else {
             Route::Primary
         };
+        if progress.writes {
+            let units = lane.units.iter().map(|&unit| &wave.units[unit]);
+            self.stamp_writes(units.flat_map(|unit| wave.commands(unit)));
+        }
+        let is_whole_piece = lane.units.len() == progress.answers.units().len()
+            && progress.answers.is_blank()
+            && wave.cuts.is_empty();
+        if is_whole_piece
+            && outcome.failure.is_none()
+            && !outcome.replies.has_error()
+            && !wave.units[lane.units[0]].is_asking()
+        {
+            return progress.answers.set_all(outcome.replies, self.served_by);
+        }
         let mut turned_away = Vec::new();
         let mut first = 0;
         for &index in &lane.units {
@@ -76,10 +90,6 @@ impl Session {
                 (Place::Node(_) | Place::Pinned(_), _) | (_, None) => {}
                 (_, Some(place)) => turned_away.push((index, place)),
             }
-        }
-        if progress.writes {
-            let units = lane.units.iter().map(|&unit| &wave.units[unit]);
-            self.stamp_writes(units.flat_map(|unit| wave.commands(unit)));
         }
         if !turned_away.is_empty() {
             for (index, place) in safe_retries(wave, &lane.units, turned_away, self.view.is_cluster)
