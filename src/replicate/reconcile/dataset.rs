@@ -2,11 +2,13 @@
 //!
 //! Each DC keeps a marker that says whose data it lacks. A DC that has lost its marker was flushed
 //! or restarted empty, or is new. A Cluster has markers all over its slots, so that the loss of one
-//! shard shows too.
+//! shard shows too. A marker that names other server processes than those running may be part of an
+//! old snapshot.
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::data::{Plan, Store};
 use super::error::Result;
@@ -21,8 +23,10 @@ pub struct Dataset {
     /// Random, and kept until the marker is lost.
     pub id: u32,
     pub lacks: BTreeSet<String>,
-    /// It lacks them because it had no marker when they had theirs.
+    /// It came to lack them after they had their markers.
     pub emptied: bool,
+    /// The [`servers`] that held the data when this was judged.
+    pub servers: u64,
 }
 
 impl Dataset {
@@ -32,6 +36,7 @@ impl Dataset {
             id: fastrand::u32(..),
             lacks,
             emptied,
+            servers: 0,
         }
     }
 
@@ -47,6 +52,7 @@ impl Dataset {
             };
             let marker: Self = stored::decode(bytes, &store.dc, "the data set's marker")?;
             match &mut dataset {
+                Some(dataset) if dataset.id != marker.id => return Ok(None),
                 Some(dataset) => dataset.lacks.extend(marker.lacks),
                 None => dataset = Some(marker),
             }
@@ -55,9 +61,22 @@ impl Dataset {
     }
 
     pub async fn write(&self, store: &mut Store) -> Result<()> {
+        self.set(store, &[]).await
+    }
+
+    /// Writes it, unless another process has just written one. Returns the one that holds.
+    pub async fn establish(self, store: &mut Store) -> Result<Self> {
+        self.set(store, &[b"NX"]).await?;
+        match Self::read(store).await? {
+            Some(holds) => Ok(holds),
+            None => self.write(store).await.map(|()| self),
+        }
+    }
+
+    async fn set(&self, store: &mut Store, options: &[&[u8]]) -> Result<()> {
         let (mut plan, value) = (Plan::default(), stored::encode(self));
         for marker in markers(store)? {
-            plan.push(&[b"SET".as_slice(), marker.as_bytes(), &value]);
+            plan.push(&[&[b"SET".as_slice(), marker.as_bytes(), &value], options].concat());
         }
         store.run_checked(0, &plan).await.map(drop)
     }
@@ -72,13 +91,31 @@ impl Dataset {
     pub fn problem(&self, dc: &str) -> Option<String> {
         let from = self.lacks.first()?;
         let state = match self.emptied {
-            true => "was emptied or is new, and has not been synced",
+            true => "was emptied, set back or added, and has not been synced",
             false => "was never synced",
         };
         Some(format!(
             "DC {dc} {state}: it lacks data that DC {from} has. Run `twinspan sync --from {from} --to {dc}`"
         ))
     }
+}
+
+/// Stands for the processes of the DC's primaries, so it changes with a restart or a failover.
+pub async fn servers(store: &mut Store) -> Result<u64> {
+    let mut all = 0_u64;
+    for primary in store.deployment()?.primaries()? {
+        let info = store.call_node(&primary, 0, &[b"INFO", b"server"]).await?;
+        let mut lines = info
+            .view()
+            .bytes()
+            .unwrap_or_default()
+            .split(|&byte| byte == b'\n');
+        let run_id = lines
+            .find(|line| line.starts_with(b"run_id:"))
+            .unwrap_or_default();
+        all = all.wrapping_add(xxh3_64(run_id));
+    }
+    Ok(all)
 }
 
 fn markers(store: &Store) -> Result<Vec<String>> {

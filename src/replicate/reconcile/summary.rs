@@ -21,6 +21,9 @@ pub struct Summary {
     pub scan_owed: Option<BTreeSet<String>>,
     /// When the last scan ended, in milliseconds since the Unix epoch.
     pub last_scan: u64,
+    /// When a value was last replaced with no known cause, and how many were lately.
+    pub last_mystery: u64,
+    pub mysteries: u64,
     /// More keys are known to differ than are listed.
     pub more_unresolved: bool,
 }

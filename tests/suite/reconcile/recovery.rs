@@ -6,6 +6,11 @@ use super::*;
 
 const IMPATIENT: &str = "dual_write: { reconcile: { silent_after: 2s } }";
 
+fn marker(server: &Redis) -> Json {
+    let key = server.ok("KEYS __twinspan:dataset:*")[0].text();
+    serde_json::from_slice(server.ok(["GET", &key]).bytes()).unwrap()
+}
+
 #[test]
 fn a_dc_that_was_never_synced_says_so_until_it_is() {
     let (a, b) = (Redis::start(), Redis::start());
@@ -71,12 +76,78 @@ fn an_emptied_dc_never_wipes_a_full_one() {
 }
 
 #[test]
+fn a_dc_that_restarts_from_an_old_snapshot_does_not_set_the_other_back() {
+    let mut dcs = one_active("");
+    dcs.proxy.ok("RPUSH list first");
+    dcs.a.ok("SAVE");
+    dcs.proxy
+        .client()
+        .pipeline(["RPUSH list second", "SET newer 1"]);
+    dcs.assert_converges();
+    dcs.a.kill();
+    dcs.a.restart();
+    let problem = wait_for_problem(&dcs.proxy, "DC a was emptied, set back");
+    eventually("a takes writes again", || {
+        !dcs.proxy.run("RPUSH list third").is_error()
+    });
+    eventually_eq(|| dcs.b.ok("LLEN list"), 3);
+    follow_advice(&dcs.proxy, &problem);
+    dcs.assert_converges();
+    assert_eq!(dcs.a.ok("LRANGE list 0 -1"), ["first", "second", "third"]);
+    assert_eq!(dcs.a.ok("GET newer"), "1");
+}
+
+#[test]
+fn a_restart_that_loses_nothing_is_no_problem() {
+    let (a, b) = (Redis::start(), Redis::start());
+    [&a, &b].iter().for_each(|server| fill(server, "k", 1500));
+    let mut dcs = DualWrite::between(a, b, "");
+    wait_until_marked(&dcs);
+    let before = marker(&dcs.b);
+    dcs.b.ok("SAVE");
+    dcs.b.kill();
+    dcs.b.restart();
+    eventually("it is judged again", || {
+        marker(&dcs.b)["servers"] != before["servers"]
+    });
+    assert_eq!(marker(&dcs.b)["lacks"], serde_json::json!([]));
+}
+
+#[test]
+fn a_value_replaced_for_no_known_reason_shows_in_the_status() {
+    let dcs = one_active(WITH_REPLIES);
+    dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list old"]);
+    dcs.assert_converges();
+    dcs.a.client().pipeline(["SELECT 1", "FLUSHDB"]);
+    dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list new"]);
+    wait_for_problem(&dcs.proxy, "1 keys differed for no known reason");
+    dcs.proxy
+        .cli("conflicts --overwritten")
+        .assert_says(r#"RPUSH "list" "old" "new""#);
+}
+
+#[test]
+fn a_dc_that_lacks_only_a_busy_key_was_never_synced() {
+    let (a, b) = (Redis::start(), Redis::start());
+    a.ok("SET counter 1000000");
+    // Holds up the first comparison until the load is on.
+    a.ok("SET __twinspan:{reconcile}:lease other");
+    let dcs = DualWrite::between(a, b, WITH_REPLIES);
+    under_load(
+        &[&dcs.proxy],
+        |client, _| drop(client.ok("INCR counter")),
+        || {
+            eventually("the load arrives", || number(&dcs.b, "counter") > 0);
+            dcs.a.ok("DEL __twinspan:{reconcile}:lease");
+            wait_for_problem(&dcs.proxy, "DC b was never synced");
+        },
+    );
+}
+
+#[test]
 fn a_flush_through_the_proxy_is_no_loss() {
     let dcs = one_active("");
-    let markers = || {
-        [&dcs.a, &dcs.b]
-            .map(|server| server.ok(["GET", &server.ok("KEYS __twinspan:dataset:*")[0].text()]))
-    };
+    let markers = || [&dcs.a, &dcs.b].map(marker);
     let before = markers();
     dcs.proxy
         .client()

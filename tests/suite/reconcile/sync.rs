@@ -133,6 +133,44 @@ fn refuses_what_makes_no_sense() {
 }
 
 #[test]
+fn swapped_arguments_do_not_wipe_the_dc_that_has_the_data() {
+    let (a, b) = (Redis::start(), Redis::start());
+    fill(&a, "k", 500);
+    let dcs = DualWrite::between(a, b, "");
+    wait_for_problem(&dcs.proxy, "DC b was never synced");
+    dcs.proxy.ok("SET one 1");
+    eventually_eq(|| dcs.b.ok("EXISTS one"), 1);
+    dcs.proxy
+        .cli("sync --from b --to a --delete-extra")
+        .assert_code(2)
+        .assert_says("--from a --to b");
+    assert_eq!(dcs.a.ok("EXISTS k0 k499"), 2);
+}
+
+#[test]
+fn stops_when_the_source_is_emptied_on_the_way() {
+    let empty_it: [fn(&mut Redis); 2] = [
+        |a| drop(a.ok("FLUSHALL")),
+        |a| {
+            a.kill();
+            a.restart();
+        },
+    ];
+    for empty in empty_it {
+        let (mut a, b) = (Redis::start(), Redis::start());
+        [&a, &b].iter().for_each(|server| fill(server, "k", 3000));
+        let file = without_proxy(&a.yaml(), &b.yaml(), "");
+        thread::scope(|scope| {
+            let sync = scope.spawn(|| file.cli("sync --from a --to b --delete-extra --rate 200"));
+            eventually("it is under way", || a.calls("dump") > 0);
+            empty(&mut a);
+            sync.join().unwrap().assert_code(2).assert_says("DC a has");
+        });
+        assert_eq!(b.ok("KEYS k*").items().len(), 3000);
+    }
+}
+
+#[test]
 fn a_full_target_is_reported() {
     let (a, b) = (Redis::start(), Redis::start());
     let file = without_proxy(&a.yaml(), &b.yaml(), "");

@@ -1,5 +1,6 @@
 //! One page of a `sync`.
 
+use super::safeguard::Safeguard;
 use super::sync::{FROM, SyncReport, TO};
 use crate::replicate::reconcile::data::{self, Outcome, Plan, same};
 use crate::replicate::reconcile::error::Result;
@@ -16,6 +17,7 @@ const LISTED_FAILURES: usize = 20;
 
 pub struct Backfill<'a> {
     pub sites: &'a mut Sites,
+    pub guard: &'a Safeguard,
     pub db: u32,
     pub delete_extra: bool,
     pub report: &'a mut SyncReport,
@@ -58,6 +60,7 @@ impl Backfill<'_> {
         let thorough = attempts > 0 || self.sites.stores[TO].refuses_dumps;
         let keys: Vec<&[u8]> = pending.iter().map(|pending| pending.key).collect();
         let findings = self.sites.survey(self.db, &keys, thorough).await?;
+        self.guard.check_source(self.sites).await?;
         let (mut unsettled, mut ordered, mut orders) = (Vec::new(), Vec::new(), Vec::new());
         for (&pending, finding) in pending.iter().zip(findings) {
             let Finding::Quiet(versions) = finding else {
@@ -145,6 +148,10 @@ impl Backfill<'_> {
     }
 
     async fn hand_over(&mut self, busy: &[Pending<'_>]) -> Result<()> {
+        if busy.is_empty() {
+            return Ok(());
+        }
+        self.guard.check_source(self.sites).await?;
         let dc = self.sites.stores[FROM].dc.clone();
         let pin = stored::encode(&Pin {
             dc,

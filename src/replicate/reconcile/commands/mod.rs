@@ -4,6 +4,7 @@
 mod backfill;
 mod conflicts;
 mod retire;
+mod safeguard;
 mod sync;
 mod verify;
 

@@ -1,6 +1,5 @@
 //! Copies one DC's data into another while both take writes.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,10 +7,11 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use super::backfill::Backfill;
+use super::safeguard::Safeguard;
 use super::{PATIENCE, Pace, Retry};
 use crate::config::Settings;
-use crate::replicate::reconcile::data::{Scanner, functions};
-use crate::replicate::reconcile::dataset::Dataset;
+use crate::replicate::reconcile::data::functions;
+
 use crate::replicate::reconcile::error::{Error, Result};
 use crate::replicate::reconcile::registry::Presence;
 use crate::replicate::reconcile::sites::Sites;
@@ -62,8 +62,8 @@ pub struct SyncReport {
 /// Where a run has got to. It is kept in the target.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Bookmark {
-    /// The target's [`Dataset::id`], which is another once it has been emptied.
-    dataset: u32,
+    /// See [`Safeguard::datasets`].
+    datasets: [u32; 2],
     delete_extra: bool,
     sweep: Sweep,
     report: SyncReport,
@@ -79,15 +79,22 @@ pub async fn sync(
     }
     let mut sites = Sites::connect(settings, &[&options.from, &options.to]).await?;
     sites.patience = PATIENCE;
-    let mut bookmark = begin(&mut sites, &options).await?;
+    let mut guard = Safeguard::begin(&mut sites, &options).await?;
+    let mut bookmark = resume(&mut sites, &options, &guard).await?;
     if let [source, target] = &mut sites.stores[..] {
         bookmark.report.functions += functions::copy(source, target, options.delete_extra).await?;
     }
 
-    let (mut pace, mut retry) = (Pace::new(options.rate), Retry::default());
+    let mut pace = Pace::new(options.rate);
+    let (mut retry, mut page_retry) = (Retry::default(), Retry::default());
     loop {
-        let step = copy_page(&mut sites, &options, bookmark.clone(), pace.page()).await;
-        let next = match retry.judge(step).await? {
+        match retry.judge(guard.target_is_new(&mut sites).await).await? {
+            Some(true) => bookmark = Bookmark::start(&options, &guard),
+            Some(false) => {}
+            None => continue,
+        }
+        let step = copy_page(&mut sites, &options, &guard, bookmark.clone(), pace.page()).await;
+        let next = match page_retry.judge(step).await? {
             Some(Some(next)) => next,
             Some(None) => break,
             None => continue,
@@ -102,7 +109,7 @@ pub async fn sync(
         .await;
         bookmark = next;
     }
-    finish(&mut sites, &options, &bookmark).await?;
+    finish(&mut sites, &options, &guard, &bookmark.report).await?;
     let mut report = bookmark.report;
     if report.handed_over > 0 {
         await_busy_keys(&mut sites, settings, &mut report).await?;
@@ -110,71 +117,41 @@ pub async fn sync(
     Ok(report)
 }
 
-async fn begin(sites: &mut Sites, options: &SyncOptions) -> Result<Bookmark> {
-    let SyncOptions {
-        from,
-        to,
-        delete_extra,
-        ..
-    } = options;
-    let source = Dataset::read(&mut sites.stores[FROM]).await?;
-    let target = Dataset::read(&mut sites.stores[TO]).await?;
-    let (source_empty, target_empty) = (is_empty(sites, FROM).await?, is_empty(sites, TO).await?);
-    let emptied = match &source {
-        Some(source) => source.emptied && source.lacks.contains(to),
-        None => target.is_some(),
-    };
-    if !options.force && !target_empty && (emptied || (source_empty && *delete_extra)) {
-        return Err(Error::Usage(format!(
-            "DC {from} is empty or has lost its data, and would overwrite DC {to}. Did you mean \
-             `--from {to} --to {from}`? If not, add --force"
-        )));
-    }
-    if source.is_none() {
-        Dataset::new(BTreeSet::new(), false)
-            .write(&mut sites.stores[FROM])
-            .await?;
-    }
-    let store = &mut sites.stores[TO];
-    let dataset = match target {
-        Some(target) => target.id,
-        None => {
-            let lacking = Dataset::new(BTreeSet::from([from.clone()]), source.is_some());
-            lacking.write(store).await?;
-            lacking.id
+impl Bookmark {
+    fn start(options: &SyncOptions, guard: &Safeguard) -> Self {
+        Self {
+            datasets: guard.datasets,
+            delete_extra: options.delete_extra,
+            // The target is scanned too only to find what to delete.
+            sweep: Sweep::of_first(if options.delete_extra { 2 } else { 1 }),
+            report: SyncReport::default(),
         }
-    };
-
-    let earlier = store
-        .call(&[b"GET", names::sync_progress(from).as_bytes()])
-        .await?;
-    let earlier = earlier.view().bytes().and_then(stored::parse::<Bookmark>);
-    let fits =
-        |earlier: &Bookmark| (earlier.dataset, earlier.delete_extra) == (dataset, *delete_extra);
-    if let Some(mut earlier) = earlier.filter(|earlier| !options.restart && fits(earlier)) {
-        earlier.report.resumed = true;
-        return Ok(earlier);
     }
-    Ok(Bookmark {
-        dataset,
-        delete_extra: *delete_extra,
-        // The target is scanned too only to find what to delete.
-        sweep: Sweep::of_first(if *delete_extra { 2 } else { 1 }),
-        report: SyncReport::default(),
-    })
 }
 
-async fn is_empty(sites: &mut Sites, dc: usize) -> Result<bool> {
-    Ok(Scanner::default()
-        .next(&mut sites.stores[dc], 100)
-        .await?
-        .is_none())
+async fn resume(sites: &mut Sites, options: &SyncOptions, guard: &Safeguard) -> Result<Bookmark> {
+    let key = names::sync_progress(&options.from);
+    let earlier = sites.stores[TO].call(&[b"GET", key.as_bytes()]).await?;
+    let earlier = earlier.view().bytes().and_then(stored::parse::<Bookmark>);
+    let fits = |earlier: &Bookmark| {
+        earlier.datasets == guard.datasets && earlier.delete_extra == options.delete_extra
+    };
+    Ok(
+        match earlier.filter(|earlier| !options.restart && fits(earlier)) {
+            Some(mut earlier) => {
+                earlier.report.resumed = true;
+                earlier
+            }
+            None => Bookmark::start(options, guard),
+        },
+    )
 }
 
 /// Returns the bookmark after the page, or `None` if there was no page left.
 async fn copy_page(
     sites: &mut Sites,
     options: &SyncOptions,
+    guard: &Safeguard,
     mut bookmark: Bookmark,
     count: usize,
 ) -> Result<Option<Bookmark>> {
@@ -184,6 +161,7 @@ async fn copy_page(
     let report = &mut bookmark.report;
     Backfill {
         sites,
+        guard,
         db: page.db,
         delete_extra: options.delete_extra,
         report,
@@ -200,30 +178,20 @@ async fn copy_page(
     Ok(Some(bookmark))
 }
 
-async fn finish(sites: &mut Sites, options: &SyncOptions, bookmark: &Bookmark) -> Result<()> {
+async fn finish(
+    sites: &mut Sites,
+    options: &SyncOptions,
+    guard: &Safeguard,
+    report: &SyncReport,
+) -> Result<()> {
     let SyncOptions { from, to, .. } = options;
     sites.stores[TO]
         .call(&[b"DEL", names::sync_progress(from).as_bytes()])
         .await?;
-    let source = Dataset::read(&mut sites.stores[FROM]).await?;
-    let target = Dataset::read(&mut sites.stores[TO]).await?;
-    let (Some(mut source), Some(mut target)) = (
-        source,
-        target.filter(|target| target.id == bookmark.dataset),
-    ) else {
-        return Err(Error::Usage(
-            "a DC lost its data meanwhile; see `twinspan status`".to_owned(),
-        ));
-    };
-    if bookmark.report.failed > 0 {
+    if report.failed > 0 {
         return Ok(());
     }
-    target.gain(|dc| !source.lacks.contains(dc));
-    target.write(&mut sites.stores[TO]).await?;
-    if options.delete_extra {
-        source.gain(|dc| dc == to);
-        source.write(&mut sites.stores[FROM]).await?;
-    }
+    guard.record_success(sites).await?;
     sites.stores[TO]
         .call(&[b"SADD", names::UNRECORDED.as_bytes(), b""])
         .await?;

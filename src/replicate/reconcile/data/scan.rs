@@ -90,6 +90,15 @@ impl Scanner {
         Ok(None)
     }
 
+    pub fn shard(&self) -> usize {
+        self.shard
+    }
+
+    /// Leaves out the rest of the present shard.
+    pub fn skip_shard(&mut self) {
+        (self.shard, self.db, self.cursor) = (self.shard + 1, 0, 0);
+    }
+
     async fn survey(&mut self, store: &mut Store) -> Result<Vec<Shard>> {
         let deployment = store.deployment()?;
         let mut layout = Xxh3::new();

@@ -89,6 +89,13 @@ impl Span {
         self.marks.has(Marks::CONTESTED)
     }
 
+    fn rivalry(&self) -> Marks {
+        let found = [Marks::CONTESTED, Marks::RACED]
+            .into_iter()
+            .find(|&mark| self.marks.has(mark));
+        found.unwrap_or_default()
+    }
+
     pub fn weight(&self) -> usize {
         size_of::<Self>() + self.commands.len()
     }
@@ -107,7 +114,7 @@ pub struct Pin {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Evidence {
-    /// For each link, at most one span of contested writes and one of others.
+    /// For each link, at most one span of contested writes, one of raced ones, and one of others.
     pub spans: Vec<Span>,
     /// When the latest write of any kind ran.
     pub last_written: u64,
@@ -119,14 +126,13 @@ pub struct Evidence {
 impl Evidence {
     pub fn add(&mut self, span: &Span) {
         self.last_written = self.last_written.max(span.written);
-        let like =
-            |old: &&mut Span| old.link == span.link && old.is_contested() == span.is_contested();
+        let like = |old: &&mut Span| old.link == span.link && old.rivalry() == span.rivalry();
         let Some(old) = self.spans.iter_mut().find(like) else {
             self.spans.push(span.clone());
             return;
         };
-        // A contest is judged by its latest writes alone.
-        let marks = match (span.is_contested(), span.serial >= old.serial) {
+        // A contest or a race is judged by its latest writes alone.
+        let marks = match (span.rivalry() != Marks::NONE, span.serial >= old.serial) {
             (true, true) => span.marks,
             (true, false) => old.marks,
             (false, _) => old.marks | span.marks,

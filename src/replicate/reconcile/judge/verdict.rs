@@ -67,12 +67,21 @@ pub fn decide(
     policy: &ConflictPolicy,
 ) -> Verdict {
     let spans: Vec<&Span> = evidence.spans.iter().collect();
-    let contested: Vec<&Span> = spans
+    let mut contested: Vec<&Span> = spans
         .iter()
         .copied()
         .filter(|span| span.is_contested())
         .collect();
     let is_contest = origins(&contested).len() > 1;
+    // A value that raced one of those within its own DC can be the latest, and be buried by it.
+    let raced = |span: &&Span| span.marks.has(Marks::RACED) && !span.is_contested();
+    contested.extend(
+        spans
+            .iter()
+            .copied()
+            .filter(raced)
+            .filter(|span| span.marks.has(Marks::OVERWRITES)),
+    );
     let case = Case {
         evidence,
         copies,
@@ -378,9 +387,10 @@ fn applied_last<'s>(spans: &[&'s Span], dc: &str) -> Option<&'s Span> {
         if span.link.origin == dc {
             return Some(span.written);
         }
-        let arrival = spans
+        let arrivals = spans
             .iter()
-            .find(|s| s.link.same_writer(&span.link) && s.link.target == dc);
+            .filter(|s| s.link.same_writer(&span.link) && s.link.target == dc);
+        let arrival = arrivals.max_by_key(|arrival| arrival.serial);
         match arrival {
             _ if span.marks.has(Marks::UNREPLAYED) => None,
             Some(arrival) if arrival.marks.has(Marks::REFUSED) => None,

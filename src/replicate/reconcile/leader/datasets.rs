@@ -1,61 +1,94 @@
-//! Finds out, from a sample of keys, whether a DC without a marker lacks the others' data.
+//! Finds out, from a sample of keys, whether a DC lacks the others' data: when it has no marker,
+//! and after a restart or a failover.
 
 use std::collections::BTreeSet;
 
 use super::Leader;
 use crate::replicate::reconcile::data::{Scanner, same};
-use crate::replicate::reconcile::dataset::Dataset;
+use crate::replicate::reconcile::dataset::{Dataset, servers};
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::sites::Finding;
 use crate::replicate::reconcile::trail::Marks;
 
+/// Keys of each shard.
 const SAMPLE: usize = 1000;
 
 /// What a sample of one DC's keys shows about each DC.
 struct Sample {
     /// Every key was looked at, and found equal.
     has_all: Vec<bool>,
-    /// A key differs, and no write accounts for that.
-    lacks_some: Vec<bool>,
+    /// A key is missing, or has another value, and no write accounts for that.
+    misses: Vec<bool>,
+    differs: Vec<bool>,
+    /// A key that is never quiet gets different replies in the DCs.
+    contradicts: bool,
 }
 
 impl Leader {
-    /// Says whether every DC has its marker.
+    /// Says whether every DC has a marker that speaks of its present servers.
     pub(super) async fn read_datasets(&mut self) -> Result<bool> {
+        let mut current = true;
         for (store, known) in self.sites.stores.iter_mut().zip(&mut self.datasets) {
-            let dataset = Dataset::read(store).await?;
+            let (dataset, running) = (Dataset::read(store).await?, servers(store).await?);
+            current &= dataset.as_ref().is_some_and(|it| it.servers == running);
             if std::mem::replace(known, dataset) != *known {
                 self.suspects.wake_unresolved();
             }
         }
-        Ok(self.datasets.iter().all(Option::is_some))
+        Ok(current)
     }
 
-    /// Gives a marker to each DC that has none.
+    /// Gives a current marker to each DC that has none.
     pub(super) async fn mark_datasets(&mut self) -> Result<()> {
         let dcs = self.sites.names();
-        let mut samples = Vec::new();
+        let (mut running, mut samples) = (Vec::new(), Vec::new());
+        for store in &mut self.sites.stores {
+            running.push(servers(store).await?);
+        }
         for dc in 0..dcs.len() {
             samples.push(self.sample(dc).await?);
         }
         self.read_datasets().await?;
         let marked: Vec<bool> = self.datasets.iter().map(Option::is_some).collect();
-        for dc in (0..dcs.len()).filter(|&dc| !marked[dc]) {
-            // Against a DC that has kept its marker, the burden of proof is on this one.
-            let lacks = |&other: &usize| match marked[other] {
-                true => !samples[other].has_all[dc],
-                false => other != dc && samples[other].lacks_some[dc],
+        for dc in 0..dcs.len() {
+            let old = self.datasets[dc].clone();
+            if old.as_ref().is_some_and(|old| old.servers == running[dc]) {
+                continue;
+            }
+            let lacks = |&other: &usize| {
+                let (theirs, own) = (&samples[other], &samples[dc]);
+                match (marked[dc], marked[other]) {
+                    _ if other == dc => false,
+                    (true, _) => theirs.misses[dc] || theirs.differs[dc],
+                    // Against a DC that has kept its marker, the burden of proof is on this one.
+                    (false, true) => !theirs.has_all[dc],
+                    // Writes replayed into an empty DC make values that the full one does not lack.
+                    (false, false) => {
+                        theirs.misses[dc]
+                            || ((theirs.differs[dc] || theirs.contradicts) && !own.misses[other])
+                    }
+                }
             };
-            let lacks: BTreeSet<String> = (0..dcs.len())
+            let mut lacks: BTreeSet<String> = (0..dcs.len())
                 .filter(lacks)
                 .map(|at| dcs[at].clone())
                 .collect();
-            let dataset = Dataset::new(lacks, marked.contains(&true));
+            lacks.extend(old.iter().flat_map(|old| old.lacks.clone()));
+            let unharmed = old.filter(|old| old.lacks == lacks);
+            let dataset = unharmed.unwrap_or_else(|| Dataset::new(lacks, marked.contains(&true)));
+            let dataset = Dataset {
+                servers: running[dc],
+                ..dataset
+            };
+            let store = &mut self.sites.stores[dc];
+            let dataset = match marked[dc] {
+                true => dataset.write(store).await.map(|()| dataset)?,
+                false => dataset.establish(store).await?,
+            };
             if let Some(problem) = dataset.problem(&dcs[dc]) {
                 tracing::warn!("{problem}");
             }
-            dataset.write(&mut self.sites.stores[dc]).await?;
             self.datasets[dc] = Some(dataset);
         }
         Ok(())
@@ -99,9 +132,12 @@ impl Leader {
         let dcs = self.sites.stores.len();
         let mut sample = Sample {
             has_all: vec![true; dcs],
-            lacks_some: vec![false; dcs],
+            misses: vec![false; dcs],
+            differs: vec![false; dcs],
+            contradicts: false,
         };
         let mut scanner = Scanner::default();
+        let (mut shard, mut taken) = (0, 0);
         while let Some(page) = scanner.next(&mut self.sites.stores[source], SAMPLE).await? {
             let keys: Vec<&[u8]> = page.keys.iter().map(Vec::as_slice).collect();
             let mut before = self.sites.look(page.db, &keys, false).await?;
@@ -122,35 +158,44 @@ impl Leader {
                 .look_again(page.db, &keys, &before, false)
                 .await?;
             for (key, finding) in keys.iter().zip(findings) {
+                let marks = self.marks_against(&Key::new(page.db, key));
+                let explained = marks.has(
+                    Marks::SCRIPT
+                        | Marks::UNREPLAYED
+                        | Marks::LATE
+                        | Marks::RACED
+                        | Marks::CONTESTED,
+                );
                 let Finding::Quiet(versions) = finding else {
                     sample.has_all.fill(false);
+                    sample.contradicts |= marks.has(Marks::CONTRADICTED) && !explained;
                     continue;
                 };
-                let explained = self.is_explained(&Key::new(page.db, key));
                 for (dc, version) in versions.iter().enumerate() {
                     let lacks = versions[source].is_some() && !same(&versions[source], version);
                     sample.has_all[dc] &= !lacks;
-                    sample.lacks_some[dc] |= lacks && !explained;
+                    sample.misses[dc] |= lacks && !explained && version.is_none();
+                    sample.differs[dc] |= lacks && !explained && version.is_some();
                 }
             }
-            if scanner.seen >= SAMPLE as u64 {
+            if std::mem::replace(&mut shard, scanner.shard()) != shard {
+                taken = 0;
+            }
+            taken += page.keys.len();
+            if taken >= SAMPLE {
                 sample.has_all.fill(false);
-                break;
+                scanner.skip_shard();
             }
         }
         Ok(sample)
     }
 
-    /// Whether a write accounts for the key's copies being different.
-    fn is_explained(&self, key: &Key) -> bool {
-        let causes = Marks::SCRIPT | Marks::UNREPLAYED | Marks::LATE;
-        let causes = causes | Marks::RACED | Marks::CONTESTED;
-        self.suspects.get(key).is_some_and(|suspect| {
-            suspect
-                .evidence
-                .spans
-                .iter()
-                .any(|span| span.marks.has(causes))
-        })
+    fn marks_against(&self, key: &Key) -> Marks {
+        let spans = self
+            .suspects
+            .get(key)
+            .into_iter()
+            .flat_map(|suspect| &suspect.evidence.spans);
+        spans.fold(Marks::NONE, |marks, span| marks | span.marks)
     }
 }

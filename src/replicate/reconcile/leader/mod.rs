@@ -31,6 +31,9 @@ const DATASET_REVIEW: Duration = Duration::from_secs(5);
 /// Repairs that are held up for less than this are not worth a line in the status.
 const STALL: Duration = Duration::from_secs(3);
 
+/// How long the status tells of values that were replaced with no known cause, in milliseconds.
+const MYSTERY_SHOWN: u64 = 3_600_000;
+
 struct Leader {
     context: Arc<Context>,
     settings: Arc<Settings>,
@@ -209,6 +212,9 @@ impl Leader {
             unresolved += u64::from(suspect.unresolved);
             handed_over += u64::from(suspect.evidence.pin.as_ref().is_some_and(|pin| pin.firm));
         }
+        if self.summary.last_mystery + MYSTERY_SHOWN < unix_ms() {
+            self.summary.mysteries = 0;
+        }
         if unresolved == 0 {
             self.last_failure = None;
         }
@@ -237,6 +243,14 @@ impl Leader {
         }
         if status.unresolved > 0 {
             problems.push(self.unresolved_problem());
+        }
+        if self.summary.mysteries > 0 {
+            problems.push(format!(
+        "{} keys differed for no known reason, and got the copy of the DC that wrote them last. \
+         A DC may have lost data, or been written directly: see `twinspan verify`, and \
+         `twinspan conflicts --overwritten` on {}",
+        self.summary.mysteries, self.context.host
+    ));
         }
         problems.extend(self.last_failure.clone());
         problems

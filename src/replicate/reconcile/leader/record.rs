@@ -12,7 +12,7 @@ use crate::replicate::reconcile::data::{Plan, Store, Walk, batches, same};
 use crate::replicate::reconcile::error::{Error, Result};
 use crate::replicate::reconcile::judge::{Action, Evidence, Loss, Span};
 use crate::replicate::reconcile::key::{escape, shorten};
-use crate::replicate::reconcile::{names, stored};
+use crate::replicate::reconcile::{names, stored, unix_ms};
 use crate::replicate::record::now_micros;
 use crate::resp::Requests;
 
@@ -39,8 +39,15 @@ impl Leader {
             }
             let conflicts = self.write(log, &rulings).await?;
             for ruling in rulings {
-                self.suspects
-                    .update(&ruling.key, |suspect| suspect.logged = Some(ruling.loss_id));
+                let mut mystery = log == Log::Overwritten;
+                self.suspects.update(&ruling.key, |suspect| {
+                    suspect.logged = Some(ruling.loss_id);
+                    mystery &= suspect.evidence.unrecorded.is_empty();
+                });
+                if mystery {
+                    self.summary.mysteries += 1;
+                    self.summary.last_mystery = unix_ms();
+                }
             }
             if log == Log::Conflicts {
                 self.announce(&conflicts).await;

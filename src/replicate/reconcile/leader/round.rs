@@ -55,6 +55,7 @@ impl Leader {
         self.take_in().await?;
         let findings = self.sites.look_again(db, &names, &before, thorough).await?;
         if !self.read_datasets().await? {
+            self.datasets_checked = None;
             return Ok(keys.len());
         }
         self.summary.status.totals.checked += keys.len() as u64;
