@@ -69,13 +69,13 @@ impl Listeners {
 
     /// Binds what `settings` add and closes what they drop. On an error nothing has changed.
     pub async fn bind(&mut self, settings: &Settings) -> anyhow::Result<()> {
-        let wanted: BTreeMap<_, _> = wanted(settings).collect();
+        let wanted: Vec<_> = wanted(settings).collect();
         let stays =
-            |address: &Address, listener: &Listener| wanted.get(address) == Some(&listener.purpose);
+            |address: &Address, listener: &Listener| wanted.contains(&(address, listener.purpose));
         // A port cannot be bound on all interfaces while it is bound on one, or the reverse.
         let in_the_way: Vec<_> = (self.open.iter())
             .filter(|(old, listener)| {
-                !stays(old, listener) && wanted.keys().any(|new| share_port(old, new))
+                !stays(old, listener) && wanted.iter().any(|(new, _)| share_port(old, new))
             })
             .map(|(address, listener)| (address.clone(), listener.purpose))
             .collect();
@@ -86,7 +86,7 @@ impl Listeners {
             .iter()
             .filter(|(address, _)| !self.open.contains_key(address));
         let added = added
-            .map(|(&address, &purpose)| Ok((address.clone(), Listener::bind(address, purpose)?)));
+            .map(|&(address, purpose)| Ok((address.clone(), Listener::bind(address, purpose)?)));
         match added.collect::<anyhow::Result<Vec<_>>>() {
             Ok(added) => {
                 self.close(|address, listener| !stays(address, listener))
@@ -193,6 +193,7 @@ impl Listener {
     }
 }
 
+/// Those for clients come first, so that they are the ones an error names.
 fn wanted(settings: &Settings) -> impl Iterator<Item = (&Address, Purpose)> {
     let clients = settings
         .listen
