@@ -146,7 +146,7 @@ fn report_changes_nothing_and_names_the_command_that_would() {
     assert_eq!(conflict["losers"].as_array().unwrap().len(), 2);
     assert_eq!([dcs.a.ok("GET x"), dcs.b.ok("GET x")], ["from-b", "from-a"]);
 
-    follow_advice(&dcs.proxy, &problem);
+    follow_advice(&dcs.proxy, &problem.replace("<DC> --to <DC>", "a --to b"));
     dcs.assert_converges();
     eventually("the line goes away", || problems(&in_b).is_empty());
     assert_eq!(total(&in_b, "conflicts"), 1);

@@ -7,6 +7,7 @@ mod record;
 mod round;
 mod scan;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -279,15 +280,21 @@ impl Leader {
             .suspects
             .iter()
             .filter(|(_, suspect)| suspect.unresolved);
-        let lost = unresolved
-            .filter_map(|(_, suspect)| suspect.evidence.unrecorded.first())
-            .min();
-        let dcs = self.sites.names();
-        let from = lost.unwrap_or(&dcs[0]);
-        let to = dcs.iter().find(|dc| *dc != from).unwrap_or(from);
-        format!(
-            "{keys} between the DCs, and {why}. `twinspan verify` lists them; to take DC {from}'s \
-             side, run `twinspan sync --from {from} --to {to} --delete-extra`"
-        )
+        let lost: BTreeSet<&String> = unresolved
+            .flat_map(|(_, suspect)| &suspect.evidence.unrecorded)
+            .collect();
+        let start = format!("{keys} between the DCs, and {why}. `twinspan verify` lists them");
+        // Where several DCs may each have the better copy of some key, no side is safe to name.
+        let to = self.sites.names().into_iter().find(|dc| !lost.contains(dc));
+        match (lost.first().filter(|_| lost.len() == 1), to) {
+            (Some(from), Some(to)) => format!(
+                "{start}. Writes in DC {from} were not shipped; to take its side, run \
+                 `twinspan sync --from {from} --to {to} --delete-extra`"
+            ),
+            _ => format!(
+                "{start}. Write each anew through a proxy, or to take one DC's side for all of \
+                 them, run `twinspan sync --from <DC> --to <DC>`"
+            ),
+        }
     }
 }
