@@ -137,6 +137,7 @@ impl Ledger {
     pub fn confirm(&mut self, name: &str, position: Position, now: Instant) {
         if let Some(reader) = self.readers.get_mut(name) {
             reader.cursor.confirmed = position.max(reader.cursor.floor);
+            reader.cursor.furthest = position.max(reader.cursor.furthest);
             reader.confirmed_at = now;
         }
         self.cursors_moved();

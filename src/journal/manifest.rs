@@ -18,6 +18,9 @@ pub const VERSION: u32 = 1;
 pub struct Cursor {
     /// The reader needs nothing before this. On disk it may be a second behind.
     pub confirmed: Position,
+    /// The most that `confirmed` has ever been, since that can go back.
+    #[serde(default)]
+    pub furthest: Position,
     /// Nothing before this is owed: the reader joined here, or its backlog was dropped.
     pub floor: Position,
     /// The backlog was dropped, and the reader has yet to act on that.

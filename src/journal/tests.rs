@@ -226,7 +226,7 @@ fn losing_what_was_synced_is_no_torn_tail() {
 
 #[test]
 fn a_reboot_without_a_last_sync_may_have_lost_writes() {
-    for (fsync, may_have_lost) in [(small().fsync, true), (Fsync::Always, false)] {
+    for fsync in [small().fsync, Fsync::Always] {
         let dir = TempDir::new().unwrap();
         crash_after(
             &dir,
@@ -236,7 +236,7 @@ fn a_reboot_without_a_last_sync_may_have_lost_writes() {
         let mut manifest = Manifest::load(dir.path()).unwrap().unwrap();
         manifest.unsynced_in_boot = manifest.unsynced_in_boot.map(|_| "an earlier one".into());
         manifest.store(dir.path()).unwrap();
-        assert_eq!(open(&dir, small()).1.loss.is_some(), may_have_lost);
+        assert!(open(&dir, small()).1.loss.is_some());
     }
 }
 

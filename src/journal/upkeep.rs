@@ -198,12 +198,12 @@ impl Shared {
         let mut stored = self.manifest.lock();
         let synced = self.durability.borrow().synced;
         let log = self.log.lock();
-        let all_synced = clean || log.options.fsync == Fsync::Always;
+        // Even with `Fsync::Always`, a note is not synced before its write runs.
         let manifest = Manifest {
             version: manifest::VERSION,
             source: log.source,
             synced,
-            unsynced_in_boot: (!all_synced).then(|| manifest::BOOT_ID.clone()),
+            unsynced_in_boot: (!clean).then(|| manifest::BOOT_ID.clone()),
             cursors: log.ledger.cursors(),
         };
         drop(log);

@@ -6,7 +6,8 @@ use tokio::sync::mpsc;
 use super::Link;
 use super::checkpoint::Checkpoints;
 use super::drafts::Drafts;
-use super::plan::Planner;
+use super::history::History;
+use super::plan::{Findings, Planner};
 use super::remote::Remote;
 use super::resume::{Resumption, resume};
 use super::session::{Memory, Session};
@@ -64,8 +65,8 @@ impl<'a> Session<'a> {
             found[lane as u16].seen_or(before)
         });
         let seen = seen.collect();
-        let mut seen_before = std::mem::replace(&mut memory.seen, seen);
-        seen_before.resize(layout.lanes(), None);
+        let seen_before = std::mem::replace(&mut memory.seen, seen);
+        let history = History::new(&layout, &found, seen_before, cursor);
 
         let opening = remote
             .primaries
@@ -85,8 +86,7 @@ impl<'a> Session<'a> {
             next: resumption.start,
             planner: Planner {
                 dc: link.dc.clone(),
-                confirmed_before: cursor.confirmed,
-                seen_before,
+                history,
                 refused: memory.refused.clone(),
                 databases: (0, if layout.is_cluster() { 1 } else { u32::MAX }),
                 wide_done: None,
@@ -96,6 +96,10 @@ impl<'a> Session<'a> {
             remote,
             wires,
             answers,
+            reported: Findings {
+                evicted: resumption.evicted,
+                ..Findings::default()
+            },
         })
     }
 }
@@ -108,7 +112,7 @@ impl Link {
             self.feed
                 .doubt(confirmed..resumption.start.items, Doubt::Unobserved);
         }
-        if resumption.lost {
+        if resumption.lost || resumption.evicted {
             // Whatever was in flight is sent again, and may have run.
             if sent.items > confirmed {
                 self.feed.doubt(confirmed..sent.items, Doubt::Contradicted);

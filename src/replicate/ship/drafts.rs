@@ -36,6 +36,8 @@ pub struct Drafts {
     pub streams: Vec<(String, Checkpoints<u64>)>,
     /// Whether any of those checkpoints could not be read.
     pub has_unknown: bool,
+    /// For each shard, the lane that stands for it.
+    pub anchors: Vec<Option<Lane>>,
     /// For each lane, its place among the first `open` drafts. The others wait to be reused.
     index: Vec<Option<u16>>,
     drafts: Vec<Draft>,
@@ -48,6 +50,9 @@ impl Drafts {
         Self {
             index: vec![None; layout.lanes()],
             has_unknown: own.has_unknown(),
+            anchors: (0..layout.shards())
+                .map(|shard| own.anchor(&layout, shard))
+                .collect(),
             layout,
             own,
             streams: Vec::new(),
@@ -109,6 +114,16 @@ impl Drafts {
         }
         mark.offset.raise_to(offset);
         !mark.before_record.covers(offset)
+    }
+
+    /// Moves the anchor of each shard that is written to up to `end`. A shard's newest checkpoint
+    /// then shows how far it has come, even if those of the slots written to are evicted.
+    pub fn move_anchors(&mut self, end: Position) {
+        for index in 0..self.open {
+            if let Some(anchor) = self.anchors[self.layout.shard_of(self.drafts[index].lane)] {
+                self.open(anchor, end);
+            }
+        }
     }
 
     /// One batch for each shard, empty where it gets nothing.

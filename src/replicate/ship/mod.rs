@@ -14,6 +14,7 @@ mod batch;
 mod begin;
 mod checkpoint;
 mod drafts;
+mod history;
 mod layout;
 mod plan;
 mod remote;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::batch::{Batch, Check};
 use super::checkpoint::Stored;
 use super::drafts::{Drafts, StreamIndex};
+use super::history::History;
 use super::layout::Lane;
-use super::resume::Seen;
 use super::route::{self, Route};
 use crate::journal::{Chunk, Entry, Kind, Position};
 use crate::replicate::reconcile::Doubt;
@@ -44,14 +44,22 @@ pub struct Plan {
     /// Why items were left out, for each that the remote cannot take.
     pub undeliverable: Vec<&'static str>,
     pub stale_messages: u64,
+    pub findings: Findings,
+}
+
+/// What reading delivered records again has shown.
+#[derive(Clone, Copy, Default)]
+pub struct Findings {
+    /// A slot has lost its checkpoint, though its shard has not gone back.
+    pub evicted: bool,
+    /// The remote has lost writes of a stream. Other journals may have held the ones before them.
+    pub stream_went_back: bool,
 }
 
 pub struct Planner {
     pub dc: String,
     pub drafts: Drafts,
-    /// Everything before this had been confirmed when the session began.
-    pub confirmed_before: Position,
-    pub seen_before: Seen,
+    pub history: History,
     /// Items that the remote has refused for good.
     pub refused: BTreeSet<u64>,
     /// The remote has the databases up to the first, and none from the second on.
@@ -84,6 +92,9 @@ impl Planner {
                 (plan.end, plan.halt) = (entry.start, Some(halt));
                 break;
             }
+        }
+        if self.drafts.layout.is_cluster() {
+            self.drafts.move_anchors(plan.end);
         }
         plan.batches = self.drafts.finish();
         plan
@@ -133,7 +144,7 @@ impl Planner {
             self.drafts.own[lane] == Stored::Unknown
                 || stream.is_some_and(|index| self.drafts.streams[index].1[lane] == Stored::Unknown)
         };
-        let must_wait = self.drafts.has_unknown && entry.end > self.confirmed_before;
+        let must_wait = self.drafts.has_unknown && entry.end > self.history.confirmed;
         let mut flushed = 0;
         for (index, item) in record.items().enumerate() {
             if last_known < item.db && item.db < first_absent {
@@ -221,19 +232,29 @@ impl Planner {
         let Step {
             number, record_end, ..
         } = step;
-        let was_confirmed = record_end <= self.confirmed_before;
+        let was_delivered = self.history.was_delivered(record_end);
         match self.drafts.own[lane] {
             Stored::Unknown => return false,
             Stored::At(applied) if applied >= record_end => {
-                if !was_confirmed && self.seen_before[usize::from(lane)] < Some(record_end) {
+                if !self.history.was_observed(lane, record_end) {
                     plan.doubts.push((number, Doubt::Unobserved));
                 }
                 return false;
             }
-            // A failover lost the slot's first write, unless its checkpoint was evicted.
-            Stored::Missing if was_confirmed => plan.doubts.push((number, Doubt::Contradicted)),
+            // Either a failover lost the slot's first write, or only its checkpoint is gone.
+            Stored::Missing if was_delivered => {
+                plan.doubts.push((number, Doubt::Contradicted));
+                if self
+                    .history
+                    .had_reached(self.drafts.layout.shard_of(lane), record_end)
+                {
+                    plan.findings.evicted = true;
+                    return false;
+                }
+            }
             Stored::At(_) | Stored::Missing => {}
         }
+        plan.findings.stream_went_back |= was_delivered && step.stream.is_some();
         self.drafts.open(lane, record_end);
         let claim = |stream| {
             self.drafts

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::plan::Plan;
+use super::plan::{Findings, Plan};
 use super::{Link, LinkStatus, LinkTotals};
 use crate::journal::{Kind, Position};
 use crate::replicate::incidents::Incidents;
@@ -156,6 +156,16 @@ impl Link {
         }
         if plan.stale_messages > 0 {
             self.state.lock().totals.stale_messages += plan.stale_messages;
+        }
+    }
+
+    /// Reports what is not yet among the `reported`.
+    pub(super) fn report_findings(&self, findings: Findings, reported: &mut Findings) {
+        if findings.evicted && !std::mem::replace(&mut reported.evicted, true) {
+            self.checkpoint_lost();
+        }
+        if findings.stream_went_back && !std::mem::replace(&mut reported.stream_went_back, true) {
+            self.writes_lost("it went back, perhaps past writes that another proxy captured");
         }
     }
 

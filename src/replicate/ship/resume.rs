@@ -19,6 +19,8 @@ pub struct Resumption {
     pub beyond_journal: bool,
     /// A shard that had checkpoints has none: it was emptied, or they were evicted.
     pub lost: bool,
+    /// Some slots have lost their checkpoints, and nothing has gone back.
+    pub evicted: bool,
     /// For each shard without a checkpoint, the lane that is to get one.
     pub to_establish: Vec<Lane>,
 }
@@ -49,6 +51,7 @@ pub fn resume(
         rolled_back: false,
         beyond_journal: false,
         lost: false,
+        evicted: false,
         to_establish: Vec::new(),
     };
     for shard in 0..layout.shards() {
@@ -63,13 +66,18 @@ pub fn resume(
             continue;
         };
         for lane in lanes.filter(|&lane| found[lane].value() < seen_at(lane)) {
-            resumption.rolled_back = true;
-            // A replica holds a prefix of what its master ran, so it has all before its newest.
-            resumption.beyond_journal |= newest.items < oldest.items;
+            if found[lane] == Stored::Missing {
+                resumption.evicted = true;
+            } else {
+                resumption.rolled_back = true;
+                // A replica holds a prefix of what its master ran, so it has all before its newest.
+                resumption.beyond_journal |= newest.items < oldest.items;
+            }
             let needed_from = found[lane].value().unwrap_or_default().max(oldest);
             resumption.start = resumption.start.min(needed_from);
         }
     }
+    resumption.evicted &= !resumption.rolled_back;
     if resumption.lost {
         // Starting over would apply everything twice where only the checkpoint is gone.
         resumption.floor = cursor.confirmed;

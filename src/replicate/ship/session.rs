@@ -11,7 +11,7 @@ use tokio::time::{Instant, MissedTickBehavior};
 
 use super::batch::Batch;
 use super::checkpoint::Checkpoints;
-use super::plan::{Halt, Planner};
+use super::plan::{Findings, Halt, Planner};
 use super::remote::Remote;
 use super::resume::Seen;
 use super::stop::Stop;
@@ -54,6 +54,7 @@ pub struct Session<'a> {
     pub(super) next: Position,
     pub(super) wires: Vec<Wire>,
     pub(super) answers: UnboundedReceiver<Answer>,
+    pub(super) reported: Findings,
 }
 
 /// What a look at the journal turned up for this DC.
@@ -146,6 +147,7 @@ impl Session<'_> {
         let plan = self.planner.plan(&chunk, now_micros());
         self.link.doubt(&plan.doubts);
         self.link.left_out(&plan);
+        self.link.report_findings(plan.findings, &mut self.reported);
         self.launch(plan.end, plan.oldest, plan.batches);
         if let Some(halt) = plan.halt {
             self.clear(halt, &chunk).await?;
@@ -193,7 +195,7 @@ impl Session<'_> {
     fn probe(&mut self) {
         let drafts = &self.planner.drafts;
         for (shard, wire) in self.wires.iter().enumerate() {
-            if let Some(lane) = drafts.own.anchor(&drafts.layout, shard) {
+            if let Some(lane) = drafts.anchors[shard] {
                 let mut get = Vec::new();
                 encode::command(&mut get, &[b"GET".as_slice(), &drafts.own.key(lane)]);
                 wire.send(get, 1);

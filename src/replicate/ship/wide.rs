@@ -2,7 +2,8 @@
 //! flush of one shard of a Cluster for any remote.
 //!
 //! Such an item is a barrier. Everything before it is confirmed first, and nothing after it is sent
-//! until every shard has it. So a shard with any checkpoint past the item has run it.
+//! until every shard has it. So a shard with any checkpoint past the item has run it. The reverse
+//! does not hold, since slots move, so an item that was once delivered runs again only on proof.
 
 use super::batch::Check;
 use super::drafts::StreamIndex;
@@ -53,9 +54,20 @@ impl Session<'_> {
                 continue;
             }
             // A slot on the move has its keys on two shards, and one of them could be missed.
-            let anchor = self.planner.drafts.own.anchor(&layout, shard);
-            let anchor = anchor.filter(|_| !self.planner.drafts.has_unknown);
+            let anchor =
+                self.planner.drafts.anchors[shard].filter(|_| !self.planner.drafts.has_unknown);
             let anchor = anchor.ok_or_else(Stop::migrating)?;
+            let history = &self.planner.history;
+            if layout.is_cluster()
+                && history.was_delivered(entry.end)
+                && !history.went_back_from(shard, done.position)
+            {
+                self.link
+                    .writes_lost("a shard may lack an earlier flush or function library");
+                self.enter(anchor, done);
+                self.send_drafts().await?;
+                continue;
+            }
             for (item, _) in wide.clone() {
                 if let Op::Flush { slots, .. } = item.op
                     && !slots.is_all()

@@ -163,3 +163,57 @@ fn flushing_a_cluster_empties_a_standalone_of_earlier_keys_only() {
     assert_eq!(remote.calls("incr"), 20);
     assert_eq!(link_count(&proxy, "b", "lost_checkpoints"), 0);
 }
+
+#[test]
+fn an_old_flush_does_not_run_again_on_a_shard_that_has_since_got_other_slots() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let mut proxy = proxy_between(local.yaml(), remote.yaml());
+    proxy.ok("SET k old");
+    assert_converges(&local, &remote);
+    proxy.ok("FLUSHALL");
+    assert_converges(&local, &remote);
+    wait_until_delivered(&proxy, "b");
+    proxy.stop();
+
+    // Only the checkpoint of the slot of `k`, which is from before the flush, stays on its shard.
+    let master = remote.master_of("k");
+    for key in master.ok("KEYS __twinspan:checkpoint:*").texts() {
+        if remote.slot_of(&key) != remote.slot_of("k") {
+            move_slot(&remote, &key);
+        }
+    }
+    remote.run("SET {k}mine 1");
+    proxy.restart();
+    proxy.ok("SET last 1");
+    eventually_eq(|| remote.run("GET last"), "1");
+    assert_eq!(master.calls("flushall"), 1);
+    assert_eq!(remote.run("GET {k}mine"), "1");
+}
+
+#[test]
+fn a_slot_whose_checkpoint_is_evicted_does_not_start_over() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let mut proxy = proxy_between(local.yaml(), remote.yaml());
+    let master = remote.master_of("n");
+    for (restart, total) in [(false, 6), (true, 12)] {
+        count_up(&proxy, 5);
+        assert_counted_once(master, total - 1);
+        wait_until_delivered(&proxy, "b");
+        if restart {
+            proxy.stop();
+        }
+        let checkpoints = master.ok("KEYS __twinspan:checkpoint:*").texts();
+        let own = checkpoints
+            .iter()
+            .find(|key| remote.slot_of(key) == remote.slot_of("n"));
+        master.ok(["DEL", own.unwrap()]);
+        if restart {
+            proxy.restart();
+        }
+        count_up(&proxy, 1);
+        wait_for_problem(&proxy, "DC b lost its checkpoint");
+        wait_until_delivered(&proxy, "b");
+        assert_counted_once(master, total);
+        assert_eq!(link_count(&proxy, "b", "rollbacks"), 0);
+    }
+}

@@ -83,6 +83,8 @@ fn going_back_further_than_the_journal_is_reported() {
 fn a_remote_under_sentinel_fails_over_under_load() {
     let (local, remote) = (Redis::start(), SentinelGroup::start(1, 1));
     let proxy = proxy_between(local.yaml(), remote.yaml());
+    // A replica that lacks even the first checkpoint looks like an emptied server.
+    remote.nodes[1].catch_up_with(&remote.nodes[0]);
     let load = super::load::Load::on(&proxy);
     load.advance(200);
     let old = remote.master();
@@ -94,4 +96,28 @@ fn a_remote_under_sentinel_fails_over_under_load() {
 
     acknowledged.assert_delivered(|read| local.ok(read), |read| new.ok(read));
     assert_counted_once(new, acknowledged.increments);
+}
+
+#[test]
+fn going_back_past_a_change_of_the_capturing_proxy_loses_nothing() {
+    let (local, mut remote) = (Redis::start(), Redis::start());
+    let datacenters = [("a", local.yaml()), ("b", remote.yaml())];
+    let yaml = dual_write_yaml(&datacenters, "dual_write: { capture: replication }");
+    let first = Proxy::start(&yaml);
+    let second = Proxy::start(&yaml);
+    first.ok("SET early 1");
+    assert_converges(&local, &remote);
+    wait_until_delivered(&second, "b");
+    remote.ok("SAVE");
+
+    first.ok("INCR first");
+    assert_converges(&local, &remote);
+    first.stop();
+    second.ok("INCR second");
+    assert_converges(&local, &remote);
+    wait_until_delivered(&second, "b");
+    remote.restart();
+    wait_for_problem(&second, "writes that another proxy captured");
+    assert_converges(&local, &remote);
+    assert_eq!(remote.ok("MGET first second"), ["1", "1"]);
 }

@@ -70,7 +70,11 @@ fn writes_move_away_and_come_back_only_when_the_dc_has_caught_up() {
     let load = dcs.load();
     dcs.a.ok("ACL SETUSER default -rpush");
     dcs.to_a.heal();
-    wait_for_problem(&dcs.proxies[0], "NOPERM");
+    eventually("a link is held up", || {
+        dcs.proxies
+            .iter()
+            .any(|proxy| proxy.status()["problems"].to_string().contains("NOPERM"))
+    });
     dcs.assert_stays_away();
     dcs.a.ok("ACL SETUSER default +rpush");
     dcs.wait_for_write_dc("a");
