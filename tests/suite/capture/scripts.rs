@@ -93,3 +93,33 @@ fn a_restricted_users_script_gains_no_rights_remotely() {
     await_delivery(&setup.proxy, &setup.b);
     assert!(setup.b.ok("GET admin:flag").is_nil());
 }
+
+#[test]
+fn a_script_that_answers_with_a_cluster_code_is_still_replicated() {
+    let setup = DualWrite::start();
+    for code in ["TRYAGAIN", "MOVED", "NOSCRIPT", "BUSY"] {
+        let script = format!("redis.call('INCR', 'n') return redis.error_reply('{code} later')");
+        setup.proxy.run(["EVAL", &script, "0"]).assert_error(code);
+    }
+    assert_replayed_exactly(&setup);
+    assert_eq!(setup.b.ok("GET n"), "4");
+}
+
+#[test]
+fn a_denied_command_does_not_get_its_keys_copied() {
+    let setup = DualWrite::with(BY_PROXY);
+    await_delivery(&setup.proxy, &setup.b);
+    setup.b.ok("SET only-there 1");
+    setup.a.ok("ACL SETUSER app on >secret ~app:* +eval +incr");
+    let mut app = setup.proxy.client();
+    app.ok("AUTH app secret");
+    app.run("EVAL 'return 1' 1 only-there")
+        .assert_error("NOPERM");
+    assert!(app.run("MIGRATE 127.0.0.1 0 only-there").is_error());
+
+    // This key becomes a suspect later, so the other would be repaired by the time it is.
+    app.ok(["EVAL", "redis.call('INCR', KEYS[1])", "1", "app:n"]);
+    eventually_eq(|| setup.b.ok("GET app:n"), "1");
+    eventually("the repair to be counted", || repairs(&setup.proxy) > 0);
+    assert_eq!(setup.b.ok("GET only-there"), "1");
+}

@@ -204,6 +204,27 @@ fn an_eviction_stays_in_its_dc() {
 }
 
 #[test]
+fn deletions_among_evictions_are_replicated() {
+    let setup = DualWrite::with(BY_STREAM);
+    let limit = setup.a.info("used_memory").parse::<u64>().unwrap() + 4_000_000;
+    setup.a.ok(format!(
+        "CONFIG SET maxmemory-policy volatile-random maxmemory {limit}"
+    ));
+    let (mut client, value) = (setup.proxy.client(), "x".repeat(100_000));
+    for round in 0..100 {
+        let (filler, token) = (
+            format!("SET k{round} {value} EX 9000"),
+            format!("token{round}"),
+        );
+        client.pipeline([format!("SET {token} 1"), filler, format!("GETDEL {token}")]);
+    }
+    assert_ne!(setup.a.info("evicted_keys"), "0");
+    setup.a.ok("CONFIG SET maxmemory 0");
+    await_delivery(&setup.proxy, &setup.b);
+    assert_eq!(setup.b.ok("KEYS token*").texts(), [""; 0]);
+}
+
+#[test]
 fn it_reads_on_while_the_remote_is_down_and_never_counts_for_wait() {
     let setup = DualWrite::with(BY_STREAM);
     setup.to_b.cut();

@@ -3,6 +3,7 @@
 //! A batch's keys are noted in the journal, it waits for its turn, it runs, and its effects close
 //! the note. Only then does the client hear of it.
 
+mod errors;
 mod scripts;
 mod strays;
 mod transcript;

@@ -1,5 +1,6 @@
 //! Reads a batch beside its replies, and records what it did.
 
+use super::errors::{was_stopped, was_turned_away};
 use super::scripts::Scripts;
 use crate::command::effect::{Effect, Fidelity, Ran, Rule, Translator};
 use crate::command::{Catalog, Spec};
@@ -183,38 +184,4 @@ impl Transcript<'_> {
         }
         self.record.command(&frame, spec.keys(request), facts);
     }
-}
-
-/// Whether the server did not even begin the command.
-fn was_turned_away(reply: Reply<'_>) -> bool {
-    reply.is_error()
-        && matches!(
-            reply.error_code(),
-            Some(b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CROSSSLOT" | b"NOSCRIPT" | b"NOAUTH")
-        )
-}
-
-/// Whether a script's error comes from the state of the server rather than from the script.
-fn was_stopped(reply: Reply<'_>) -> bool {
-    const CODES: [&[u8]; 9] = [
-        b"OOM",
-        b"NOPERM",
-        b"BUSY",
-        b"LOADING",
-        b"READONLY",
-        b"MISCONF",
-        b"NOREPLICAS",
-        b"MASTERDOWN",
-        b"CLUSTERDOWN",
-    ];
-    const PHRASES: [&[u8]; 4] = [
-        b"ERR Script killed",
-        b"ERR The user executing",
-        b"ERR ACL failure",
-        b"ERR Function not found",
-    ];
-    reply
-        .error()
-        .is_some_and(|error| PHRASES.iter().any(|phrase| error.starts_with(phrase)))
-        || reply.error_code().is_some_and(|code| CODES.contains(&code))
 }

@@ -169,8 +169,12 @@ impl Drop for Turn {
     fn drop(&mut self) {
         let mut state = self.queue.state.lock();
         state.finished += 1;
-        let is_free = state.finished == state.admitted;
-        let Some(&(next, _)) = state.waiting.front().filter(|_| is_free) else {
+        if state.finished < state.admitted {
+            return;
+        }
+        // A turn that nobody takes is dropped in here, so many of those would fill the stack.
+        state.waiting.retain(|(_, grant)| !grant.is_closed());
+        let Some(&(next, _)) = state.waiting.front() else {
             return;
         };
         // All batches of the pipeline that has waited longest go together, in one write.
@@ -217,10 +221,12 @@ mod tests {
     }
 
     #[test]
-    fn a_waiter_that_gives_up_passes_its_turn_on() {
+    fn waiters_that_give_up_pass_their_turns_on() {
         let queue = Arc::<Queue>::default();
         let turn = queue.enter(1).now_or_never().unwrap();
-        assert!(queue.enter(2).now_or_never().is_none());
+        for pipeline in 10..50_000 {
+            assert!(queue.enter(pipeline).now_or_never().is_none());
+        }
         let mut patient = pin!(queue.enter(3));
         assert!((&mut patient).now_or_never().is_none());
         drop(turn);

@@ -1,18 +1,22 @@
 //! Asks a master whether it has been evicting keys or giving slots away. The stream shows both as
 //! plain deletions.
 
+use super::master::Master;
 use crate::replicate::capture::own::OwnConnections;
 use crate::replicate::record::SlotRange;
 use crate::resp::{Requests, key_slot};
 use crate::topology::Node;
 use crate::topology::report::Info;
 
-#[derive(Default)]
 pub struct Causes {
     /// The answers cover the deletions up to this offset, back to the previous question.
     pub upto: u64,
-    pub is_evicting: bool,
-    evicted: u64,
+    /// Whether all [lone deletions](super::units::Units::lone_deletion) in that stretch are evictions.
+    only_evictions: bool,
+    /// The evictions in that stretch, until they are compared with its deletions.
+    pub uncounted: u64,
+    /// The master's count of evictions, and its offset at the time: the last two known.
+    evicted: [(u64, u64); 2],
     /// `None` outside a Cluster.
     slots: Option<OwnSlots>,
 }
@@ -24,6 +28,17 @@ struct OwnSlots {
 }
 
 impl Causes {
+    /// Evictions from before the stream was joined cannot be placed, and pass for deletions.
+    pub fn new(joined: &Master) -> Self {
+        Self {
+            upto: 0,
+            only_evictions: false,
+            uncounted: 0,
+            evicted: [(joined.evicted, joined.offset); 2],
+            slots: None,
+        }
+    }
+
     pub async fn refresh(&mut self, own: &OwnConnections, node: &Node) -> Result<(), String> {
         let mut requests = Requests::of(&["INFO", "stats", "replication"]);
         if node.is_cluster {
@@ -36,14 +51,34 @@ impl Causes {
         let text = |index| replies.get(index).and_then(|reply| reply.text());
         let info = Info(text(0).unwrap_or_default());
         let number = |name| info.number(name).unwrap_or(0);
-        let evicted = number("evicted_keys");
+        let (before, now) = (
+            self.evicted[1],
+            (number("evicted_keys"), number("master_repl_offset")),
+        );
         *self = Self {
-            upto: number("master_repl_offset"),
-            is_evicting: evicted > self.evicted,
-            evicted,
+            upto: now.1,
+            only_evictions: false,
+            uncounted: now.0.saturating_sub(before.0),
+            evicted: [before, now],
             slots: text(1).map(OwnSlots::parse),
         };
         Ok(())
+    }
+
+    /// Whether the unit that ends at `offset` is among those that the evictions were counted for.
+    pub fn is_counted(&self, offset: u64) -> bool {
+        self.evicted[0].1 < offset && offset <= self.upto
+    }
+
+    /// With more `deletions` than evictions, some are a client's and cannot be picked out. Then all
+    /// are replicated: an evicted key is one that the application can do without.
+    pub fn compare(&mut self, deletions: Option<u64>) {
+        let evictions = std::mem::take(&mut self.uncounted);
+        self.only_evictions = deletions.is_some_and(|deletions| deletions <= evictions);
+    }
+
+    pub fn explain_as_eviction(&self, offset: u64) -> bool {
+        self.only_evictions && self.is_counted(offset)
     }
 
     /// Whether the key may have gone to another shard.

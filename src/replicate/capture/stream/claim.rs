@@ -128,6 +128,7 @@ mod tests {
             fork: fork.map(|offset| ("old".into(), offset)),
             oldest: Some(oldest),
             time,
+            evicted: 0,
         }
     }
 

@@ -45,6 +45,12 @@ impl Deadlines {
         }
     }
 
+    pub fn has_passed(&self, db: u32, key: &[u8], now: i64) -> bool {
+        self.known
+            .get(&id(db, key))
+            .is_some_and(|deadline| deadline.at <= now)
+    }
+
     /// Follows a write.
     pub fn observe(&mut self, db: u32, request: Request<'_>, spec: &Spec) {
         let key = request.arg(1);

@@ -30,12 +30,14 @@ pub struct Master {
     pub oldest: Option<u64>,
     /// By the master's own clock, in Unix milliseconds.
     pub time: i64,
+    /// How many keys it has evicted so far.
+    pub evicted: u64,
 }
 
 impl Master {
     pub async fn ask(own: &OwnConnections, node: &Node) -> Result<Self, String> {
         Self::parse(
-            own.call(node, &[b"INFO", b"server", b"replication"])
+            own.call(node, &[b"INFO", b"server", b"stats", b"replication"])
                 .await?
                 .view(),
         )
@@ -84,6 +86,7 @@ impl Master {
                     .zip(before("second_repl_offset")),
                 oldest: before("repl_backlog_first_byte_offset"),
                 time: (info.number("server_time_usec")? / 1000).cast_signed(),
+                evicted: info.number("evicted_keys").unwrap_or(0),
             })
         };
         master().ok_or_else(|| "its INFO does not describe a replication stream".to_owned())

@@ -284,10 +284,9 @@ impl StreamCapture {
                 status.problems.push(gap.clone());
             }
             if state.last_eviction.as_ref().is_some_and(is_recent) {
-                status.problems.push(format!(
-                    "{node} is evicting keys; the other DCs keep them, and may miss deletions \
-                     that did not come through a proxy: run `twinspan verify`"
-                ));
+                status
+                    .problems
+                    .push(format!("{node} is evicting keys that the other DCs keep"));
             }
         }
     }

@@ -37,7 +37,7 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(capture: Arc<StreamCapture>, post: Arc<Post>, master: Master, from: &Point) -> Self {
-        let sieve = Sieve::new(from);
+        let sieve = Sieve::new(from, &master);
         Self {
             capture,
             post,
@@ -70,8 +70,8 @@ impl Reader {
                 .feed(&unread)
                 .map_err(|error| format!("its stream is malformed: {error}"))?;
             unread.advance(taken);
-            self.digest(&units).await?;
-            units.forget_whole();
+            let digested = self.digest(&units).await?;
+            units.forget(digested);
             if unread.is_empty() && taken > 4 * READ_SIZE {
                 unread = BytesMut::new();
             }
@@ -88,9 +88,10 @@ impl Reader {
         }
     }
 
-    async fn digest(&mut self, units: &Units) -> Result<(), String> {
+    /// Journals whole units, and returns how many.
+    async fn digest(&mut self, units: &Units) -> Result<usize, String> {
         let Some(first) = units.whole().first() else {
-            return Ok(());
+            return Ok(0);
         };
         let shared = self.capture.shared.clone();
         let catalog = shared
@@ -112,7 +113,7 @@ impl Reader {
 
         let mut handed_over = false;
         self.begin_record(first);
-        for unit in units.whole() {
+        for (index, unit) in units.whole().iter().enumerate() {
             let mark = units.own_mark(unit);
             let has =
                 |test: fn(Request<'_>) -> bool| mark.is_none() && units.commands(unit).any(test);
@@ -121,6 +122,10 @@ impl Reader {
                     .causes
                     .refresh(&shared.own, &self.post.node)
                     .await?;
+            }
+            if !self.sieve.count_evictions(units, index, setting.now) {
+                self.end_record().await;
+                return Ok(index);
             }
             if !handed_over && has(|request| request.is(0, "restore-asking")) {
                 self.end_record().await;
@@ -150,7 +155,7 @@ impl Reader {
             }
         }
         self.end_record().await;
-        Ok(())
+        Ok(units.whole().len())
     }
 
     fn header(&self, unit: &Unit) -> Header<'_> {

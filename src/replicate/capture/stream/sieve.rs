@@ -3,7 +3,7 @@
 use super::causes::Causes;
 use super::deadlines::{Deadlines, Expired};
 use super::imports::Imports;
-use super::master::Point;
+use super::master::{Master, Point};
 use super::units::{Unit, Units, is_deletion, may_be_housekeeping};
 use crate::command::effect::{Effect, Rule, Translator};
 use crate::command::{Catalog, Spec, is_reserved};
@@ -16,6 +16,9 @@ use crate::resp::{Request, Requests};
 /// stays, and the unexpected reply makes the key a suspect.
 const DELETE_UNLESS_VOLATILE: &[u8] =
     b"if redis.call('PTTL',KEYS[1])>0 then return 0 end redis.call('DEL',KEYS[1]) return 1";
+
+/// How much of the stream may be held in order to tell evictions from deletions.
+const LOOKAHEAD: u64 = 8 << 20;
 
 pub struct Sieve {
     /// The database that the stream has selected.
@@ -39,12 +42,12 @@ pub struct Setting<'a> {
 }
 
 impl Sieve {
-    pub fn new(from: &Point) -> Self {
+    pub fn new(from: &Point, joined: &Master) -> Self {
         Self {
             db: from.db,
             imports: from.imports.clone(),
             deadlines: Deadlines::default(),
-            causes: Causes::default(),
+            causes: Causes::new(joined),
             evictions: 0,
             translator: Translator::default(),
         }
@@ -52,8 +55,31 @@ impl Sieve {
 
     /// Whether [`Self::causes`] have to be up to date for this command.
     pub fn asks_for_causes(request: Request<'_>) -> bool {
-        let names_users_key = || !request.args().skip(1).all(is_reserved);
-        is_flush(request) || (may_be_housekeeping(request) && names_users_key())
+        is_flush(request) || may_be_housekeeping(request)
+    }
+
+    /// Holds the master's count of evictions against the deletions in the units from `first` on.
+    /// Returns false if more of the stream has to be read for that.
+    pub fn count_evictions(&mut self, units: &Units, first: usize, now: i64) -> bool {
+        let rest = &units.whole()[first..];
+        if self.causes.uncounted == 0 {
+            return true;
+        } else if rest.last().is_some_and(|last| last.end < self.causes.upto) {
+            let is_near = self.causes.upto - rest[0].end <= LOOKAHEAD;
+            if !is_near {
+                self.causes.compare(None);
+            }
+            return !is_near;
+        }
+        let counted = rest.iter().filter(|unit| self.causes.is_counted(unit.end));
+        let is_own_expiry =
+            |key: &&[u8]| is_reserved(key) && self.deadlines.has_passed(0, key, now);
+        let deletions = counted
+            .filter_map(|unit| units.lone_deletion(unit))
+            .filter(|key| !is_own_expiry(key))
+            .count();
+        self.causes.compare(Some(deletions as u64));
+        true
     }
 
     pub fn sift(
@@ -147,7 +173,7 @@ impl Sieve {
             } else if request.len() > 2 {
                 // Keys expire and are evicted one at a time.
                 deleted.push(key);
-            } else if self.causes.is_evicting && !unit.is_transaction {
+            } else if self.causes.explain_as_eviction(unit.end) && !unit.is_transaction {
                 self.evictions += 1;
             } else if expired == Expired::No {
                 deleted.push(key);

@@ -74,19 +74,31 @@ impl Units {
         (first.is(0, "set") && is_reserved(first.arg(1))).then_some(first)
     }
 
-    pub fn forget_whole(&mut self) {
+    /// The key, if the unit looks as an eviction does.
+    pub fn lone_deletion(&self, unit: &Unit) -> Option<&[u8]> {
+        let request = self
+            .commands(unit)
+            .next()
+            .filter(|_| !unit.is_transaction)?;
+        (may_be_housekeeping(request) && request.len() == 2).then(|| request.arg(1))
+    }
+
+    /// Drops the first `count` whole units.
+    pub fn forget(&mut self, count: usize) {
         const KEPT_CAPACITY: usize = 4 << 20;
-        let Some(last) = self.whole.last() else {
+        let Some(last) = self.whole.drain(..count).next_back() else {
             return;
         };
-        let open = last.commands.end..self.commands.len();
-        if open.is_empty() && self.commands.capacity() <= KEPT_CAPACITY {
+        let kept = last.commands.end..self.commands.len();
+        for Unit { commands, .. } in &mut self.whole {
+            *commands = commands.start - kept.start..commands.end - kept.start;
+        }
+        if kept.is_empty() && self.commands.capacity() <= KEPT_CAPACITY {
             self.commands.clear();
         } else {
             let all = std::mem::take(&mut self.commands);
-            self.commands.extend_from(&all, open);
+            self.commands.extend_from(&all, kept);
         }
-        self.whole.clear();
     }
 }
 
@@ -130,7 +142,7 @@ mod tests {
                         unit.end,
                     ));
                 }
-                units.forget_whole();
+                units.forget(units.whole().len());
             }
             let end = 100 + bytes.len() as u64;
             assert_eq!(
