@@ -116,6 +116,16 @@ fn a_restart_resumes_in_the_right_database() {
 }
 
 #[test]
+fn writes_wait_until_a_restarted_master_is_captured_again() {
+    let mut setup = DualWrite::with(BY_STREAM);
+    setup.a.restart();
+    let mut client = setup.proxy.client();
+    eventually("writes", || !client.run("RPUSH list first").is_error());
+    assert_eq!(capturing_proxies(&setup.a), 1);
+    eventually_eq(|| setup.b.calls("rpush"), 1);
+}
+
+#[test]
 fn a_backlog_that_no_longer_reaches_is_reported_and_made_good() {
     let mut setup = DualWrite::on(
         &Redis::builder().config("repl-backlog-size 16kb"),

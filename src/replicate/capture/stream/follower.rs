@@ -344,6 +344,7 @@ impl Follower {
     /// Works out from the claim which of this proxy's ticks the other DCs have caught up with.
     fn follow_deliveries(&mut self, master: &Master) {
         self.post.state.send_modify(|state| {
+            state.claim_found_at = master.time;
             let claim = state
                 .claim
                 .as_ref()

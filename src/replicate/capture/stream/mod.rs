@@ -4,6 +4,7 @@
 //! [`reader::Reader`], which cuts the stream into [`units`] and passes them through the [`sieve`]
 //! into the journal.
 
+mod admission;
 pub mod advice;
 mod causes;
 mod claim;
@@ -86,7 +87,7 @@ impl StreamCapture {
         batch: Batch,
         mut plan: Plan,
     ) -> Outcome {
-        if let Err(why) = self.admit(job).await {
+        if let Err(why) = admission::admit(&self.shared, &self.post(job.context.node), job).await {
             self.shared
                 .counters
                 .refused_writes
@@ -104,29 +105,6 @@ impl StreamCapture {
                 .map_or(Sending::AsItIs, Sending::Instead)
         };
         plan.submit(job.pipeline, batch, sending).await
-    }
-
-    /// Holds writes back until there is a point in the stream from which they will be captured.
-    async fn admit(self: &Arc<Self>, job: Job<'_>) -> Result<(), String> {
-        let node = job.context.node;
-        let post = self.post(node);
-        let mut verdict = post.state.borrow().admits_writes();
-        if verdict.is_none() {
-            let mut state = post.state.subscribe();
-            let known = state.wait_for(|state| state.admits_writes().is_some());
-            drop(tokio::time::timeout(job.settings.timeouts.failover_wait, known).await);
-            verdict = post.state.borrow().admits_writes();
-        }
-        let verdict = verdict.unwrap_or_else(|| {
-            let trouble = post
-                .state
-                .borrow()
-                .trouble
-                .as_ref()
-                .map(ToString::to_string);
-            Err(trouble.unwrap_or_else(|| "it has yet to answer".to_owned()))
-        });
-        verdict.map_err(|why| format!("{node} is not being captured: {why}"))
     }
 
     /// Begins to follow a master, unless that is done already.

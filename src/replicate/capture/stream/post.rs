@@ -1,7 +1,7 @@
 //! What this proxy knows about the capture of one master's stream.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -17,6 +17,8 @@ pub struct Post {
     pub node: Arc<Node>,
     pub state: watch::Sender<State>,
     pub stop: CancellationToken,
+    /// Pipelines up to this id were connected to a server whose stream was being captured.
+    pub vouched_pipeline: AtomicU64,
     heard: AtomicBool,
 }
 
@@ -24,6 +26,8 @@ pub struct Post {
 pub struct State {
     /// This proxy's own while it captures, and otherwise the last one read.
     pub claim: Option<Claim>,
+    /// When the claim was last found to be this master's, by its clock in Unix milliseconds.
+    pub claim_found_at: i64,
     pub is_capturing: bool,
     /// The position after the last record made from the stream.
     pub journal_end: Position,
@@ -44,6 +48,7 @@ impl Post {
             node,
             state: watch::Sender::default(),
             stop,
+            vouched_pipeline: AtomicU64::new(0),
             heard: AtomicBool::new(false),
         })
     }
@@ -81,17 +86,5 @@ impl Post {
                 claim.stalled = Some(why);
             }
         });
-    }
-}
-
-impl State {
-    /// Whether a write to the master would be captured: `None` while that is being found out.
-    /// One that comes between two holders is, since the next resumes where the last stopped.
-    pub fn admits_writes(&self) -> Option<Result<(), String>> {
-        match (&self.trouble, &self.claim) {
-            (Some(refused @ Trouble::Refused(_)), _) => Some(Err(refused.to_string())),
-            (_, Some(claim)) => Some(claim.stalled.clone().map_or(Ok(()), Err)),
-            (_, None) => None,
-        }
     }
 }
