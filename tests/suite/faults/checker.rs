@@ -27,10 +27,13 @@ pub fn judge(plan: &Plan, history: &History) -> Verdict {
             .collect(),
         violations: history.stray_replies.clone(),
         lost_by_redis: BTreeSet::new(),
+        reported_differences: 0,
     };
+    let mut missing = Vec::new();
     for (&dc, data) in &history.outcome {
-        checker.lists_hold_what_was_acknowledged(dc, data);
+        missing.push((dc, checker.lists_hold_only_what_was_written(dc, data)));
     }
+    checker.nothing_acknowledged_is_lost(&missing);
     checker.nothing_ran_twice_or_in_part();
     checker.everything_was_replayed();
     checker.own_writes_were_read();
@@ -48,12 +51,14 @@ pub fn judge(plan: &Plan, history: &History) -> Verdict {
     }
     Verdict {
         summary: format!(
-            "{} acknowledged, {} refused, {} unknown, {} lost by Redis's failover, {} reads, {} violations",
+            "{} acknowledged, {} refused, {} unknown, {} lost by Redis's failover, \
+             {} reads, {} differences left and reported, {} violations",
             count(Told::Done),
             count(Told::Refused),
             count(Told::Unknown),
             checker.lost_by_redis.len(),
             history.reads.len(),
+            checker.reported_differences,
             checker.violations.len()
         ),
         violations: checker.violations,
@@ -66,6 +71,7 @@ struct Checker<'a> {
     appends: BTreeMap<Item, &'a Append>,
     violations: Vec<String>,
     lost_by_redis: BTreeSet<Item>,
+    reported_differences: usize,
 }
 
 impl Checker<'_> {
@@ -77,7 +83,8 @@ impl Checker<'_> {
         ));
     }
 
-    fn lists_hold_what_was_acknowledged(&mut self, dc: usize, data: &Snapshot) {
+    /// Returns the acknowledged items that the lists lack.
+    fn lists_hold_only_what_was_written(&mut self, dc: usize, data: &Snapshot) -> BTreeSet<Item> {
         let lists = lists_of(data);
         let mut present = BTreeSet::new();
         for (key, items) in &lists {
@@ -102,16 +109,43 @@ impl Checker<'_> {
                 }
             }
         }
-        for append in &self.history.appends {
-            if append.told != Told::Done || present.contains(&append.item) {
-                continue;
-            }
-            if self.redis_failed_over(append.dc, &(append.at..append.at + REPLICA_LAG)) {
-                self.lost_by_redis.insert(append.item);
-            } else {
-                self.report(dc, "lost", &append.key, append.item);
+        let done = self
+            .history
+            .appends
+            .iter()
+            .filter(|each| each.told == Told::Done);
+        done.map(|each| each.item)
+            .filter(|item| !present.contains(item))
+            .collect()
+    }
+
+    fn nothing_acknowledged_is_lost(&mut self, missing: &[(usize, BTreeSet<Item>)]) {
+        for (dc, items) in missing {
+            for item in items {
+                let append = self.appends[item];
+                let is_kept_somewhere = missing.iter().any(|(_, items)| !items.contains(item));
+                if self.redis_failed_over(append.dc, &(append.at..append.at + REPLICA_LAG)) {
+                    self.lost_by_redis.insert(*item);
+                } else if !(is_kept_somewhere && self.is_left_to_the_operator()) {
+                    self.report(*dc, "lost", &append.key, *item);
+                }
             }
         }
+    }
+
+    /// The DCs may stay different, if `status` says so, in two cases: a failover lost data in one,
+    /// or crashes in two destroyed the evidence of which copy is right.
+    fn is_left_to_the_operator(&self) -> bool {
+        let struck_by = |troubles: &[Trouble]| {
+            let faults = self.history.incidents.iter().map(|each| each.fault);
+            let dcs = faults
+                .filter(|fault| troubles.contains(&fault.trouble))
+                .map(|fault| fault.dc);
+            BTreeSet::from_iter(dcs).len()
+        };
+        let says = |words| self.history.problems.contains(words);
+        says("set back") && struck_by(&[Trouble::Failover]) > 0
+            || says("keys differ") && struck_by(&[Trouble::Failover, Trouble::RestartServer]) > 1
     }
 
     fn nothing_ran_twice_or_in_part(&mut self) {
@@ -191,6 +225,10 @@ impl Checker<'_> {
     fn the_dcs_are_equal(&mut self) {
         for (&dc, data) in self.history.outcome.iter().skip(1) {
             for difference in self.history.outcome[&0].differences(data) {
+                if self.is_left_to_the_operator() {
+                    self.reported_differences += 1;
+                    continue;
+                }
                 let shorten = |line: &str| format!("{line:.200}");
                 let start = Vec::from_iter(difference.lines().map(shorten)).join("\n");
                 (self.violations).push(format!("a and {} differ in {start}", dc_name(dc)));

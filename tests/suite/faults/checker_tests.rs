@@ -135,3 +135,27 @@ fn only_a_failover_of_the_writing_dc_excuses_a_loss() {
         assert_eq!(found.is_empty(), is_excused, "{found}");
     }
 }
+
+#[test]
+fn a_difference_is_excused_only_after_two_crashes_and_if_status_reports_it() {
+    for (crashes, problems, in_a, is_excused) in [
+        (2, "1 keys differ", &[1, 2][..], true),
+        (2, "1 keys differ", &[1], false),
+        (2, "", &[1, 2], false),
+        (1, "1 keys differ", &[1, 2], false),
+    ] {
+        let found = violations(|history| {
+            history.outcome = [(0, data(in_a, &[3], &[3])), (1, data(&[1], &[3], &[3]))].into();
+            history.problems = problems.into();
+            history.incidents.extend((0..crashes).map(|dc| Incident {
+                fault: Fault {
+                    trouble: Trouble::RestartServer,
+                    dc,
+                    pick: 0,
+                },
+                span: Instant::now()..Instant::now(),
+            }));
+        });
+        assert_eq!(found.is_empty(), is_excused, "{found}");
+    }
+}

@@ -98,6 +98,8 @@ pub struct History {
     pub traces: Vec<Trace>,
     /// The data at the end, by DC.
     pub outcome: BTreeMap<usize, Snapshot>,
+    /// What the proxies list as problems at the end.
+    pub problems: String,
 }
 
 impl History {

@@ -66,6 +66,7 @@ fn run(plan: &Plan) {
             history.extend(client.join().unwrap());
         }
         history.outcome = world.settle();
+        history.problems = world.problems();
         drop(tracing);
         let traces = tracers.into_iter().flat_map(|each| each.join().unwrap());
         history.traces = traces.collect();

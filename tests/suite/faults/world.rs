@@ -118,6 +118,11 @@ impl World {
         }
     }
 
+    pub fn problems(&self) -> String {
+        let problems = |proxy: &Proxy| proxy.status()["problems"].to_string();
+        self.proxies.iter().flatten().map(problems).collect()
+    }
+
     pub fn describe(&self) -> String {
         let status = |proxy: &Proxy| format!("{}:\n{}", proxy.addr(), proxy.cli("status").stdout);
         self.proxies.iter().flatten().map(status).collect()

@@ -5,6 +5,7 @@
 //!
 //! | Variable | Chooses |
 //! |---|---|
+//! | `TWINSPAN_TEST_BINARY` | the `twinspan` to test, by absolute path (the one that Cargo built) |
 //! | `TWINSPAN_TEST_SERVER` | the server's binary (`redis-server`); a path to Valkey works |
 //! | `TWINSPAN_TEST_TLS_SERVER` | the same for servers with TLS, which not every build has |
 //! | `TWINSPAN_TEST_CAPTURE` | the capture of [`DualWrite`]: `proxy` (default) or `replication` |

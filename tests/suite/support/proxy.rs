@@ -11,7 +11,9 @@ use tempfile::TempDir;
 use super::yaml::dedent;
 use super::{Client, Command, Port, Process, Signal, Value, merge_yaml, patience, wait_for};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_twinspan");
+fn binary() -> String {
+    std::env::var("TWINSPAN_TEST_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_twinspan").into())
+}
 
 /// `twinspan run` in a directory of its own, which also holds its journal.
 ///
@@ -69,7 +71,7 @@ impl Proxy {
     pub fn launch(&mut self) {
         let script = format!("{}\nexec \"$0\" run", self.shell_prelude);
         let mut command = std::process::Command::new("sh");
-        command.args(["-c", &script, BINARY]);
+        command.args(["-c", &script, &binary()]);
         command.current_dir(self.dir()).envs(self.env.clone());
         self.process = Some(Process::spawn(&mut command, &self.dir().join("proxy.log")));
         self.process().wait_until_up(|| self.answers("/healthz"));
@@ -267,7 +269,7 @@ impl Drop for Proxy {
 /// The binary, ready to run in `dir`.
 pub fn twinspan(dir: &Path, args: impl Command) -> std::process::Command {
     let args = args.args().into_iter();
-    let mut command = std::process::Command::new(BINARY);
+    let mut command = std::process::Command::new(binary());
     command.args(args.map(|arg| String::from_utf8(arg).unwrap()));
     command.current_dir(dir);
     command
