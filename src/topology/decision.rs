@@ -10,7 +10,7 @@ use super::describe::describe;
 use super::election::Seat;
 use super::group::Kind;
 use super::readers::{self, Feed, Standing};
-use super::state::State;
+use super::state::{Audit, State};
 use super::steering::Course;
 use super::{Deployment, Routes, Shard, Status, Tick, Unavailable};
 use crate::config::{Mode, ReadFrom, Settings};
@@ -62,9 +62,16 @@ pub fn decide(state: &mut State, tick: Tick, now: Instant) -> Decision {
     let mut standings = BTreeMap::new();
     let mut deployments = BTreeMap::new();
     for (&name, site) in &sites {
-        let feed = match name == writer {
-            true => Feed::Direct,
-            false => Feed::Link(state.links.get(name).copied()),
+        let is_proven = |audit: Audit| {
+            let mut leaders = site.seats.iter().filter_map(|seat| seat.leader);
+            audit.complete && leaders.all(|leader| audit.covers(leader))
+        };
+        let feed = if name == writer {
+            Feed::Direct
+        } else if name == local && !state.audit.is_some_and(is_proven) {
+            Feed::Unproven
+        } else {
+            Feed::Link(state.links.get(name).copied())
         };
         let deployment = Arc::new(deployment(site, feed, settings, &mut standings));
         let dcs = site.group.dcs.keys();

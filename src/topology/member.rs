@@ -55,6 +55,8 @@ pub struct Member {
     pub asked_at: Option<Instant>,
     /// When it last went up or down, or changed its role.
     pub changed_at: Instant,
+    /// When it was first seen, or last restarted or changed its role: its data may have changed.
+    pub began_at: Instant,
     /// When it last came back after being down.
     pub returned_at: Option<Instant>,
     /// The request path had trouble with it, which no probe has looked into yet.
@@ -86,6 +88,7 @@ impl Member {
             was_unreachable: false,
             asked_at: None,
             changed_at: now,
+            began_at: now,
             returned_at: None,
             suspected_at: None,
             round_trip: None,
@@ -202,6 +205,11 @@ impl Member {
             // Noise only ever adds delay, so follow a drop at once and a rise slowly.
             let rising = self.round_trip.filter(|&known| known < sample);
             self.round_trip = Some(rising.map_or(sample, |known| known + (sample - known) / 16));
+        }
+        if self.identity.as_ref() != Some(&answer.identity)
+            || self.was_master() != answer.replication.is_master()
+        {
+            self.began_at = now;
         }
         self.identity = Some(answer.identity);
         self.replication = Some(answer.replication);

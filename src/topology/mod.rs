@@ -53,7 +53,7 @@ pub use node::{Node, Tick};
 use orders::Orders;
 pub use placement::Verdict;
 pub use routes::{Deployment, Routes, Shard, Unavailable};
-use state::{KnownCatalog, State};
+use state::{Audit, KnownCatalog, State};
 pub use status::{NodeStatus, Role, Status};
 
 use crate::backend::Patience;
@@ -195,6 +195,20 @@ impl Topology {
 
     pub fn report_link(&self, dc: &str, progress: LinkProgress) {
         self.inner.lock().state.links.insert(dc.into(), progress);
+    }
+
+    /// Whether a master in the local DC has restarted or taken over since the last audit.
+    pub fn awaits_audit(&self) -> bool {
+        let state = &self.inner.lock().state;
+        let servers = state.groups[&state.settings.local_dc].servers.values();
+        let mut masters = servers.filter(|server| server.is_master());
+        masters.any(|master| !state.audit.is_some_and(|audit| audit.covers(master)))
+    }
+
+    /// Whether the local DC had the write DC's data, in a check that started at `began_at`. A
+    /// standby is read only while this holds.
+    pub fn report_audit(&self, complete: bool, began_at: Instant) {
+        self.inner.lock().state.audit = Some(Audit { complete, began_at });
     }
 
     pub fn status(&self) -> Status {

@@ -15,6 +15,8 @@ pub enum Feed {
     Direct,
     /// Through the journal. `None` until the link has reported.
     Link(Option<LinkProgress>),
+    /// Through the journal, but it may have lost what was delivered, or never been synced.
+    Unproven,
 }
 
 /// How current one copy is.
@@ -43,6 +45,7 @@ impl Standing {
         };
         let (delivered, link_lag) = match feed {
             Feed::Direct => (Tick::MAX, Some(Duration::ZERO)),
+            Feed::Unproven => return Standing::unfit("its DC is not known to have all the data"),
             Feed::Link(link) => (link.map_or(0, |l| l.delivered), link.map(|l| l.lag)),
         };
         let Some(leader) = seat.leader else {
@@ -62,7 +65,7 @@ impl Standing {
             Some(_) => return Standing::unfit("its link to its master is down"),
         };
         let behind = link_lag.is_none_or(|link_lag| link_lag + lag.unwrap_or_default() > max_lag);
-        let doubted = member.suspected_at.is_some() && lag.is_some();
+        let doubted = member.suspected_at.is_some() && caught_up != Tick::MAX;
         Standing {
             caught_up: if doubted { 0 } else { caught_up },
             lag,
@@ -106,7 +109,7 @@ pub fn readers(mut fit: Vec<&Member>, feed: Feed, settings: &Settings) -> Vec<Ar
 
 /// The copies to read when the write primary cannot be reached: local ones if there are any.
 pub fn fallbacks(seat: &Seat<'_>, feed: Feed, settings: &Settings) -> Vec<Arc<Node>> {
-    if settings.read.from == ReadFrom::Primary {
+    if settings.read.from == ReadFrom::Primary || matches!(feed, Feed::Unproven) {
         return Vec::new();
     }
     // A master that is refused writes still has the latest ones.

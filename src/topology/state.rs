@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::authority::Authority;
 use super::group::{Group, Kind};
 use super::member::{Answer, Member, Observation};
-use super::{LinkProgress, Node};
+use super::{LinkProgress, Node, Tick};
 use crate::command::Catalog;
 use crate::config::{Address, Mode, Settings};
 
@@ -18,10 +18,25 @@ pub struct State {
     /// By DC in dual-write. In split there is one, under the local DC's name.
     pub groups: BTreeMap<String, Group>,
     pub links: BTreeMap<String, LinkProgress>,
+    pub audit: Option<Audit>,
     pub authority: Authority,
     pub catalog: Option<KnownCatalog>,
     /// Nodes that have no probe yet.
     pub unwatched: Vec<Arc<Node>>,
+}
+
+/// The latest look at whether the local DC has the data of the DC that takes the writes.
+#[derive(Clone, Copy)]
+pub struct Audit {
+    pub complete: bool,
+    pub began_at: Instant,
+}
+
+impl Audit {
+    /// Whether it was of the data that `master` has now.
+    pub fn covers(&self, master: &Member) -> bool {
+        master.began_at <= self.began_at
+    }
 }
 
 pub struct KnownCatalog {
@@ -39,6 +54,7 @@ impl State {
             settings: settings.clone(),
             groups: BTreeMap::new(),
             links: BTreeMap::new(),
+            audit: None,
             authority: Authority::default(),
             catalog: None,
             unwatched: Vec::new(),
@@ -120,7 +136,7 @@ impl State {
         // One that is down is being retried already.
         if let Some(member) = member.filter(|member| member.is_up()) {
             member.suspected_at = Some(now);
-            if member.is_replica() {
+            if node.caught_up() != Tick::MAX {
                 node.set_caught_up(0);
             }
             node.wake.notify_one();

@@ -43,20 +43,22 @@ impl<'a> Executor<'a> {
             } => handover::run(self, master, target, address.as_ref(), *timeout).await?,
             Step::Abort { master } => drop(self.call(master, &["FAILOVER", "ABORT"]).await?),
             Step::Promote { target, above } => {
-                let epoch = next_epoch(*above, &target.dc);
                 // An interrupted rejoin leaves an old master paused.
-                let mut requests = Requests::of(&["CLIENT", "UNPAUSE"]);
-                requests.push_args(&["REPLICAOF", "NO", "ONE"]);
-                requests.push_args(&["SET", EPOCH_KEY, &epoch]);
-                self.open(target).await?.pipeline_checked(&requests).await?;
+                let mut promotion = Requests::of(&["CLIENT", "UNPAUSE"]);
+                promotion.push_args(&["REPLICAOF", "NO", "ONE"]);
+                let epoch = next_epoch(*above, &target.dc);
+                return self.write_epoch(target, promotion, &epoch).await;
             }
             Step::RecordEpoch { nodes, dc, above } => {
-                let command = ["SET", EPOCH_KEY, &next_epoch(*above, dc)];
+                let epoch = next_epoch(*above, dc);
                 let (first, others) = nodes.split_first().context("no node to record it on")?;
-                self.call(first, &command).await?;
-                return Ok(self
-                    .try_on(others, &command, "the proxies will copy it")
-                    .await);
+                let mut remarks = self.write_epoch(first, Requests::new(), &epoch).await?;
+                let command = ["SET", EPOCH_KEY, &epoch];
+                remarks.extend(
+                    self.try_on(others, &command, "the proxies will copy it")
+                        .await,
+                );
+                return Ok(remarks);
             }
             Step::Follow { node, master } => self.follow(node, master).await?,
             Step::Persist { nodes } => {
@@ -73,15 +75,54 @@ impl<'a> Executor<'a> {
             Step::Hold {
                 keepers,
                 to,
+                proxies,
                 rounds,
                 timeout,
-            } => hold::hold(self, keepers, to, *rounds, *timeout).await?,
+            } => hold::hold(self, keepers, to, proxies, *rounds, *timeout).await?,
             Step::Release { keepers } => return Ok(hold::release(self, keepers).await),
             Step::Rescue { node, primary, dir } => {
-                return Ok(vec![rescue::run(self, node, primary, dir).await?]);
+                let saved = rescue::run(self, node, primary, dir).await;
+                if saved.is_err() {
+                    // No resync follows that would end the pause.
+                    let _ = self.call(node, &["CLIENT", "UNPAUSE"]).await;
+                }
+                return Ok(vec![saved?]);
             }
         }
         Ok(Vec::new())
+    }
+
+    /// Sends `lead` and the epoch together. A new master may lack the replicas or the memory to
+    /// take a write; that limit is then lifted and put back in one packet, around this one.
+    async fn write_epoch(
+        &self,
+        node: &Node,
+        mut lead: Requests,
+        epoch: &str,
+    ) -> Result<Vec<String>> {
+        let set = ["SET", EPOCH_KEY, epoch];
+        lead.push_args(&set);
+        let mut connection = self.open(node).await?;
+        let Err(refusal) = connection.pipeline_checked(&lead).await else {
+            return Ok(Vec::new());
+        };
+        if !matches!(refusal.code(), Some(b"NOREPLICAS" | b"OOM")) {
+            return Err(refusal).with_context(|| node.to_string());
+        }
+        let get = ["CONFIG", "GET", "min-replicas-to-write", "maxmemory"];
+        let limits = connection.call(&get).await?;
+        let (mut requests, mut restore) = (Requests::new(), Requests::new());
+        for (name, value) in limits.view().pairs() {
+            let (name, value) = name.text().zip(value.text()).context("CONFIG GET")?;
+            requests.push_args(&["CONFIG", "SET", name, "0"]);
+            restore.push_args(&["CONFIG", "SET", name, value]);
+        }
+        requests.push_args(&set);
+        requests.extend_from(&restore, 0..restore.len());
+        connection.pipeline_checked(&requests).await?;
+        Ok(vec![format!(
+            "for now, {node} refuses clients' writes: {refusal}"
+        )])
     }
 
     pub async fn open(&self, node: &Node) -> Result<Connection> {

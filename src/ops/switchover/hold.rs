@@ -18,11 +18,12 @@ pub async fn hold(
     executor: &Executor<'_>,
     keepers: &[Arc<Node>],
     to: &str,
+    expected: &[Presence],
     rounds: u32,
     timeout: Duration,
 ) -> Result<()> {
     for _ in 0..rounds {
-        if let Err(error) = round(executor, keepers, to, timeout).await {
+        if let Err(error) = round(executor, keepers, to, expected, timeout).await {
             release(executor, keepers).await;
             return Err(error);
         }
@@ -39,6 +40,7 @@ async fn round(
     executor: &Executor<'_>,
     keepers: &[Arc<Node>],
     to: &str,
+    expected: &[Presence],
     timeout: Duration,
 ) -> Result<()> {
     let token = fastrand::u64(..);
@@ -57,9 +59,8 @@ async fn round(
         connection.call(&set).await?;
     }
 
-    let mut waiting_for = Vec::new();
+    let mut seen: BTreeMap<u64, Presence> = expected.iter().map(|p| (p.id, p.clone())).collect();
     let all_held = async || {
-        let mut seen: BTreeMap<u64, Presence> = BTreeMap::new();
         for connection in &mut connections {
             let list = ["CLIENT", "LIST", "TYPE", "normal"];
             let list = connection.call(&list).await?;
@@ -69,11 +70,10 @@ async fn round(
                 }
             }
         }
-        waiting_for = Vec::from_iter(seen.into_values().filter(|p| p.held != Some(token)));
-        Ok(waiting_for.is_empty())
+        Ok(seen.values().all(|proxy| proxy.held == Some(token)))
     };
     poll(timeout, all_held).await?;
-    if let Some(proxy) = waiting_for.first() {
+    if let Some(proxy) = seen.values().find(|proxy| proxy.held != Some(token)) {
         bail!(
             "a proxy in DC {} did not deliver its backlog to DC {to} within {timeout:?}; the \
              primary has not moved",

@@ -19,9 +19,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::config::Settings;
+use crate::replicate::reconcile::standby;
 use crate::topology::Topology;
 use execute::Executor;
 use lock::Lock;
@@ -74,15 +75,36 @@ impl Operation {
         Ok(())
     }
 
-    /// Changes nothing.
+    /// Changes no role and no data.
     pub async fn plan(&self) -> Result<Plan> {
         let survey = Survey::take(&self.settings, &self.topology).await;
         match &self.goal {
             Goal::Switch { to, force, timeout } => {
-                plan::switch(&self.settings, &survey, to, *force, *timeout)
+                let mut plan = plan::switch(&self.settings, &survey, to, *force, *timeout)?;
+                self.check_standby(&mut plan, to, *timeout).await?;
+                Ok(plan)
             }
             Goal::Rejoin { dc, save_dir } => rejoin::plan(&self.settings, &survey, dc, save_dir),
         }
+    }
+
+    /// Asks the reconciler what the servers cannot tell: whether `to` was ever synced, and whether
+    /// a proxy that is not running has a backlog for it.
+    async fn check_standby(&self, plan: &mut Plan, to: &str, timeout: Duration) -> Result<()> {
+        let Some(from) = &plan.source_dc else {
+            return Ok(());
+        };
+        let (topology, settings, dcs) = (&self.topology, &self.settings, [from.as_str(), to]);
+        if let Some(loss) = &mut plan.loss {
+            let missing = standby::missing_data(topology, settings, dcs, Duration::ZERO).await?;
+            loss.extend(missing.map(|missing| format!("\n{missing}.")));
+            return Ok(());
+        }
+        (standby::await_deliveries(topology, settings, dcs, timeout).await).with_context(|| {
+            format!("a proxy did not deliver its backlog to DC {to} (--force goes without it)")
+        })?;
+        let missing = standby::missing_data(topology, settings, dcs, timeout).await?;
+        missing.map_or(Ok(()), |missing| Err(anyhow!(missing)))
     }
 
     /// `tell` gets each step as it begins, and whatever else the operator should know.

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crate::config::Address;
 use crate::topology::Node;
+use crate::topology::markers::Presence;
 
 #[derive(Debug, Default)]
 pub struct Plan {
@@ -15,6 +16,8 @@ pub struct Plan {
     pub loss: Option<String>,
     /// What is left to the operator.
     pub notes: Vec<String>,
+    /// In dual-write, the DC whose data the next primary must have.
+    pub source_dc: Option<String>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -59,6 +62,8 @@ pub enum Step {
     Hold {
         keepers: Vec<Arc<Node>>,
         to: String,
+        /// Those that ran when the plan was made. One that dies meanwhile may leave a backlog.
+        proxies: Vec<Presence>,
         rounds: u32,
         timeout: Duration,
     },

@@ -14,6 +14,7 @@
 //! | `courier`, `trail` | which keys a source wrote, when, and how far it has delivered |
 //! | `judge` | which keys are suspects and which copy wins, without sockets or clocks |
 //! | `leader` | acts on that, under a lease |
+//! | `standby` | whether a hot standby may be read or promoted |
 //! | `commands` | `sync`, `verify`, `conflicts`, `retire` |
 
 pub mod commands;
@@ -33,6 +34,7 @@ mod names;
 mod observer;
 mod registry;
 mod sites;
+pub mod standby;
 mod status;
 mod stored;
 mod summary;
@@ -69,7 +71,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 pub struct Reconciler {
     context: Arc<Context>,
-    tasks: [AbortOnDropHandle<()>; 2],
+    tasks: [AbortOnDropHandle<()>; 3],
     couriers: Mutex<Option<AbortOnDropHandle<Vec<Courier>>>>,
     stop: CancellationToken,
 }
@@ -118,6 +120,7 @@ impl Reconciler {
         let tasks = [
             tokio::spawn(leader::run(context.clone())),
             tokio::spawn(observer::run(context.clone())),
+            tokio::spawn(standby::audit(context.clone())),
         ];
         Arc::new(Self {
             context,

@@ -1,6 +1,7 @@
 use super::*;
 use crate::topology::LinkProgress;
 use crate::topology::markers::Hold;
+use crate::topology::state::Audit;
 
 fn world(extra: &str) -> World {
     let mut world = World::new(&format!(
@@ -9,6 +10,7 @@ fn world(extra: &str) -> World {
     ));
     world.hear("a1", intact());
     world.hear("b1", intact());
+    world.audit(true);
     world.run(100, true);
     world
 }
@@ -35,6 +37,12 @@ impl World {
             self.state.links = links.into();
             self.pass(10);
         }
+    }
+
+    fn audit(&mut self, complete: bool) {
+        let began_at = self.now;
+        self.state.audit = Some(Audit { complete, began_at });
+        self.pass(1);
     }
 
     fn trip(&mut self) {
@@ -68,6 +76,19 @@ fn a_standby_serves_reads_as_far_as_its_link_has_delivered() {
     world.pass(1);
     assert!(world.readers().is_empty());
     assert_eq!(world.fallbacks(), ["b1"]);
+}
+
+#[test]
+fn a_standby_that_restarts_is_not_read_until_it_is_found_complete() {
+    let mut world = world("primary_dc: a");
+    let mut restarted = intact();
+    restarted.identity.run_id = "restarted".into();
+    world.hear("b1", restarted);
+    assert!(world.readers().is_empty() && world.fallbacks().is_empty());
+    world.audit(false);
+    assert!(world.readers().is_empty() && world.fallbacks().is_empty());
+    world.audit(true);
+    assert_eq!(world.readers(), ["b1"]);
 }
 
 #[test]

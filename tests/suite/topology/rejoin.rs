@@ -131,3 +131,14 @@ fn a_rescue_file_of_version_1_loads() {
     let scratch = restore(include_bytes!("../../fixtures/rescue-v1.resp"));
     assert_eq!(scratch.ok("GET only-in-a"), "1");
 }
+
+#[test]
+fn a_rescue_that_fails_leaves_the_old_master_as_it_was() {
+    let pair = Pair::start();
+    pair.b[0].ok("REPLICAOF NO ONE");
+    pair.b[0].ok("SET only-in-b 1");
+    pair.b[0].ok("ACL SETUSER default -dump");
+    pair.cli("switchover --to a --force --yes").assert_code(0);
+    pair.cli("rejoin b").assert_code(2).assert_says("NOPERM");
+    assert_eq!(pair.b[0].ok("INCR only-in-b"), 2);
+}

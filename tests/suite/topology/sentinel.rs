@@ -131,3 +131,16 @@ fn a_switchover_promotes_the_chosen_replica_and_loses_nothing() {
     assert_converges(old, far);
     assert_converges(near, far);
 }
+
+#[test]
+fn a_second_run_demotes_the_old_master_that_an_interrupted_one_left_paused() {
+    let group = SentinelGroup::start(1, 1);
+    let (old, new) = (&group.nodes[0], &group.nodes[1]);
+    let keys = format!("{}, networks: [127.0.0.0/8]", group.yaml());
+    let operator = Proxy::new(&split_yaml("a", &[("a", keys), ("b", new.yaml())]));
+    old.ok("CLIENT PAUSE 600000 WRITE");
+    new.catch_up_with(old);
+    group.failover();
+    operator.cli("switchover --to b").assert_code(0);
+    old.run("SET key 1").assert_error("READONLY");
+}

@@ -109,3 +109,62 @@ fn the_drill_loses_a_promotes_b_and_goes_back() {
     standby.dcs.assert_converges();
     assert_eq!(standby.dcs.b.ok("GET stranded"), "1");
 }
+
+#[test]
+fn a_standby_that_restarts_empty_is_neither_read_nor_promoted_until_it_is_synced() {
+    let mut standby = Standby::start();
+    let wait_for_local_reads = |standby: &Standby| {
+        let local = standby.dcs.b.addr();
+        standby.in_b.wait_for_status("b serves reads", |status| {
+            let mut nodes = nodes_in(status).iter();
+            nodes.any(|node| node["address"] == local && node["serves_reads"] == true)
+        });
+    };
+    standby.in_b.ok("SET key 1");
+    standby.dcs.assert_converges();
+    wait_for_local_reads(&standby);
+    // Unlike the write above, no journal can bring this back.
+    standby.dcs.a.ok("DEBUG POPULATE 5");
+
+    standby.dcs.b.restart();
+    eventually("b is found to be empty", || {
+        assert_eq!(standby.in_b.ok("GET key"), "1");
+        standby.in_b.status()["problems"]
+            .to_string()
+            .contains("twinspan sync")
+    });
+    assert_eq!(standby.in_b.ok("GET key:0"), "value:0");
+    let refused = standby.in_b.cli("switchover --to b --timeout 50s");
+    refused
+        .assert_code(2)
+        .assert_says("twinspan sync --from a --to b");
+    let forced = standby.in_b.cli("switchover --to b --force --dry-run");
+    forced.assert_says("lacks data");
+
+    standby.in_b.cli("sync --from a --to b").assert_code(0);
+    wait_for_local_reads(&standby);
+    standby.switch_to("b");
+    assert_eq!(standby.in_b.ok("GET key"), "1");
+}
+
+#[test]
+fn a_dead_proxy_with_a_backlog_keeps_the_primary_where_it_is() {
+    let mut dcs = DualWrite::with(&format!("primary_dc: a\n{PATIENT}"));
+    dcs.proxy
+        .cli("switchover --to b --dry-run --timeout 50s")
+        .assert_code(0);
+    dcs.to_b.cut();
+    dcs.proxy.ok("SET stranded 1");
+    dcs.proxy.kill();
+    dcs.heal();
+    let refused = dcs.proxy.cli("switchover --to b --timeout 1s");
+    refused
+        .assert_code(2)
+        .assert_says("did not deliver its backlog");
+
+    dcs.proxy.restart();
+    dcs.proxy
+        .cli("switchover --to b --timeout 50s")
+        .assert_code(0);
+    assert_eq!(dcs.b.ok("GET stranded"), "1");
+}

@@ -219,3 +219,33 @@ fn force_says_what_may_be_lost_and_asks() {
     eventually_eq(|| pair.proxies[0].run("INCR key"), 2);
     assert_converges(&pair.b[0], &pair.b[1]);
 }
+
+#[test]
+fn force_gets_past_min_replicas_and_maxmemory_and_keeps_both() {
+    let pair = Pair::start();
+    for server in &pair.b {
+        server.ok("CONFIG SET min-replicas-to-write 1 maxmemory 1");
+    }
+    pair.a.iter().for_each(Redis::kill);
+    pair.cli("switchover --to b --force --yes").assert_code(0);
+    let master = pair.b.iter().find(|server| server.is_master()).unwrap();
+    assert_eq!(master.ok("CONFIG GET min-replicas-to-write")[1], "1");
+    assert_eq!(master.ok("CONFIG GET maxmemory")[1], "1");
+    assert_eq!(master.ok("EXISTS __twinspan:{primary}:epoch"), 1);
+    master.ok("CONFIG SET maxmemory 0");
+    eventually_eq(|| pair.proxies[1].run("SET key 1"), "OK");
+}
+
+#[test]
+fn a_dc_that_cannot_be_asked_may_be_the_primary() {
+    let a = Redis::start();
+    let (b, c) = (a.start_replica(), a.start_replica());
+    let dcs = [("a", a.yaml()), ("b", b.yaml()), ("c", c.yaml())];
+    let operator = Proxy::new(&split_yaml("a", &dcs));
+    b.kill();
+    let refused = operator.cli("switchover --to c");
+    refused.assert_code(2).assert_says("may be the master");
+    let forced = operator.cli("switchover --to c --force --yes --timeout 30s");
+    forced.assert_code(0).assert_says("FAILOVER");
+    assert!(c.is_master() && !a.is_master());
+}

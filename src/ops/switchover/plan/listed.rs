@@ -1,10 +1,13 @@
 //! A switchover in `split` over listed nodes.
 
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
 
 use super::{Planner, Server, Step, USE_FORCE};
+use crate::topology::Node;
 
-impl Planner<'_> {
+impl<'a> Planner<'a> {
     pub(super) fn listed(&mut self) -> Result<()> {
         self.check_pins()?;
         let servers: Vec<&Server> = self.survey.servers.iter().collect();
@@ -18,6 +21,7 @@ impl Planner<'_> {
         }
         match (self.successor(&servers, master)?, master) {
             ((target, true), Some(master)) => {
+                self.doubt(master, self.lost_dc())?;
                 self.hand_over(master, target)?;
                 self.record_epoch(target);
                 self.repoint(target, master);
@@ -49,13 +53,35 @@ impl Planner<'_> {
             return Ok(());
         }
         // Alone, it may just as well be an old master that has come back.
-        if let Some(other) = survey.unreachable.first().filter(|_| !leads_other_dcs) {
-            ensure!(self.force, "{other} may be the master; {USE_FORCE}");
-            self.plan.loss = Some(format!("Writes that had not reached {node} are lost."));
-        }
+        let unheard = survey.unreachable.first().filter(|_| !leads_other_dcs);
+        self.doubt(master, unheard.or(self.lost_dc()))?;
         match self.force {
             true => self.promote(master),
             false => self.record_epoch(master),
+        }
+        Ok(())
+    }
+
+    /// A node of a DC in which none answers. A forced switchover may have gone there.
+    fn lost_dc(&self) -> Option<&'a Arc<Node>> {
+        let answers = |dc: &str| self.survey.servers.iter().any(|s| s.node.dc == dc);
+        self.survey
+            .unreachable
+            .iter()
+            .find(|node| !answers(&node.dc))
+    }
+
+    /// A new epoch would outrank `rival`, which may be the true master. That takes consent.
+    fn doubt(&mut self, master: &Server, rival: Option<&Arc<Node>>) -> Result<()> {
+        if let Some(rival) = rival {
+            ensure!(
+                self.force,
+                "{rival} is down, and may be the master; {USE_FORCE}"
+            );
+            self.plan.loss = Some(format!(
+                "If {rival} is the master, writes that had not reached {} are lost.",
+                master.node
+            ));
         }
         Ok(())
     }
@@ -108,7 +134,7 @@ impl Planner<'_> {
         moved.extend((source.node != primary.node).then(|| source.node.clone()));
         for server in survey.servers.iter().filter(|server| !is_planned(server)) {
             let (node, replication) = (&server.node, &server.replication);
-            let is_ahead = self.plan.loss.is_some()
+            let is_ahead = !source.replication.is_master()
                 && replication.position.offset > source.replication.position.offset;
             if replication.is_master()
                 || is_ahead

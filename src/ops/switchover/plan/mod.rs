@@ -168,7 +168,16 @@ impl<'a> Planner<'a> {
             Ok(primary) => survey.server(primary),
             Err(_) => survey.master(None),
         };
-        if master.is_some_and(|master| master.node.dc == self.to) {
+        if let Some(master) = master.filter(|master| master.node.dc == self.to) {
+            // An interrupted run leaves the old master paused. Sentinel would demote it, but late.
+            for old in servers.iter().filter(|server| server.node != master.node) {
+                if old.replication.is_master() {
+                    self.plan.steps.push(Step::Follow {
+                        node: old.node.clone(),
+                        master: master.node.clone(),
+                    });
+                }
+            }
             return Ok(());
         }
         let (target, in_sync) = self.successor(&servers, master)?;

@@ -48,10 +48,12 @@ impl Planner<'_> {
             self.plan.steps.push(Step::Hold {
                 keepers: keepers.clone(),
                 to: to.into(),
+                proxies: survey.proxies().cloned().collect(),
                 rounds: if shared { 2 } else { 1 },
                 timeout: self.timeout,
             });
         }
+        self.plan.source_dc = (from != to).then(|| from.clone());
         self.plan.steps.push(Step::RecordEpoch {
             nodes: keepers.clone(),
             dc: to.into(),
