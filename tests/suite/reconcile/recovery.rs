@@ -145,6 +145,29 @@ fn a_dc_that_lacks_only_a_busy_key_was_never_synced() {
 }
 
 #[test]
+fn a_dc_whose_writes_were_not_shipped_is_not_taken_for_one_that_is_behind() {
+    const LOST_IN_A: &str = "SADD __twinspan:{reconcile}:unrecorded a";
+    let (a, b) = (Redis::start(), Redis::start());
+    a.ok("RPUSH list 1 2");
+    b.ok("RPUSH list 1");
+    b.ok(LOST_IN_A);
+    let mut dcs = DualWrite::between(a, b, "");
+    eventually_eq(|| dcs.b.ok("LLEN list"), 2);
+    wait_until_settled(&dcs.proxy);
+
+    // The same after a restart.
+    dcs.proxy.stop();
+    plant(&dcs.a, "RPUSH list 3");
+    dcs.a.ok("SAVE");
+    dcs.a.kill();
+    dcs.a.restart();
+    dcs.b.ok(LOST_IN_A);
+    dcs.proxy.restart();
+    eventually_eq(|| dcs.b.ok("LLEN list"), 3);
+    assert_eq!(marker(&dcs.a)["lacks"], serde_json::json!([]));
+}
+
+#[test]
 fn a_flush_through_the_proxy_is_no_loss() {
     let dcs = one_active("");
     let markers = || [&dcs.a, &dcs.b].map(marker);

@@ -50,6 +50,8 @@ impl Leader {
             samples.push(self.sample(dc).await?);
         }
         self.read_datasets().await?;
+        // Writes that are known not to have been shipped make values differ too. A scan sees to those.
+        let unshipped = self.unrecorded();
         let marked: Vec<bool> = self.datasets.iter().map(Option::is_some).collect();
         for dc in 0..dcs.len() {
             let old = self.datasets[dc].clone();
@@ -58,15 +60,16 @@ impl Leader {
             }
             let lacks = |&other: &usize| {
                 let (theirs, own) = (&samples[other], &samples[dc]);
+                let differs = theirs.differs[dc] && unshipped.is_empty();
+                let contradicts = theirs.contradicts && unshipped.is_empty();
                 match (marked[dc], marked[other]) {
                     _ if other == dc => false,
-                    (true, _) => theirs.misses[dc] || theirs.differs[dc],
+                    (true, _) => differs || (theirs.misses[dc] && !unshipped.contains(&dcs[other])),
                     // Against a DC that has kept its marker, the burden of proof is on this one.
                     (false, true) => !theirs.has_all[dc],
                     // Writes replayed into an empty DC make values that the full one does not lack.
                     (false, false) => {
-                        theirs.misses[dc]
-                            || ((theirs.differs[dc] || theirs.contradicts) && !own.misses[other])
+                        theirs.misses[dc] || ((differs || contradicts) && !own.misses[other])
                     }
                 }
             };
