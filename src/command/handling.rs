@@ -126,6 +126,7 @@ impl Handling {
         "multi",
         "exec",
         "discard",
+        "watch",
         "client|setinfo",
     ];
 

@@ -6,9 +6,10 @@ use std::time::Instant;
 
 use super::intake::{self, Mode, Taken};
 use super::{Admission, Session};
-use crate::metrics::Route;
+use crate::command::{Handling, Spec};
+use crate::metrics::{CommandId, Route};
 use crate::proxy::commands::ReplyMode;
-use crate::proxy::wave::{Place, READ_BUDGET, TooMuch, Wave};
+use crate::proxy::wave::{Place, READ_BUDGET, TooMuch, Wave, is_outage};
 use crate::resp::{
     OwnedReply, Replies, Reply, Request, RequestLimits, RequestScanner, Requests, encode,
 };
@@ -172,7 +173,7 @@ impl Session {
 
     async fn run_command(&mut self, request: Request<'_>) {
         let started = Instant::now();
-        let id = self.view.catalog.lookup(request).id;
+        let Spec { id, handling, .. } = *self.view.catalog.lookup(request);
         let skipped = self.reply_mode == ReplyMode::Skip;
         if skipped {
             self.reply_mode = ReplyMode::On;
@@ -183,6 +184,13 @@ impl Session {
             Some(refusal) => Some(refusal),
             None => self.dispatch(request).await,
         };
+        // What the client has sent behind such a command counts on it, and Redis would have run it.
+        let sets_the_scene = matches!(
+            handling,
+            Handling::Multi | Handling::Watch | Handling::Select | Handling::Auth | Handling::Hello
+        );
+        self.closing |=
+            sets_the_scene && reply.as_ref().is_some_and(|reply| is_outage(reply.view()));
         self.describe();
         self.note_activity(id, Instant::now());
         self.count(
@@ -197,7 +205,7 @@ impl Session {
         tokio::task::consume_budget().await;
     }
 
-    pub fn count(&self, command: crate::metrics::CommandId, failed: bool, started: Instant) {
+    pub fn count(&self, command: CommandId, failed: bool, started: Instant) {
         let mut tally = self.worker.recorder.lock();
         tally.record(command, self.served_by, 1, started.elapsed());
         if failed {

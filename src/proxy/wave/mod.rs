@@ -19,7 +19,7 @@ use plan::Piece;
 pub(super) use retry::Retry;
 pub(super) use route::Place;
 pub(super) use run::{READ_BUDGET, TooMuch};
-pub(super) use setback::{Setback, failure_reply, unavailable_reply};
+pub(super) use setback::{Setback, failure_reply, is_outage, unavailable_reply};
 
 use crate::command::{Access, Catalog, Merge, Spec};
 use crate::resp::{Request, Requests, key_slot};

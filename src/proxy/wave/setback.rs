@@ -99,6 +99,16 @@ pub fn unavailable_reply(unavailable: &Unavailable) -> OwnedReply {
     OwnedReply::error(&format!("MASTERDOWN {unavailable}"))
 }
 
+/// Whether `reply` says that no server could answer, rather than what one thought of the command.
+pub fn is_outage(reply: Reply<'_>) -> bool {
+    let starts = ["MASTERDOWN", "CLUSTERDOWN", "LOADING", "ERR no reply from"];
+    reply.error().is_some_and(|error| {
+        starts
+            .iter()
+            .any(|start| error.starts_with(start.as_bytes()))
+    })
+}
+
 /// What the client is told of a command that `node` did not answer.
 pub fn failure_reply(failure: &Failure, node: &Node, repeatable: bool) -> OwnedReply {
     OwnedReply::error(&match failure {

@@ -11,6 +11,7 @@ in_both_modes!(
     an_interrupted_read_is_retried,
     a_lost_watch_aborts_the_transaction,
     a_subscription_is_restored,
+    what_follows_a_failed_multi_or_select_does_not_run,
 );
 
 /// A proxy that reaches its primary, which also serves its reads, through a relay.
@@ -146,4 +147,21 @@ fn a_subscription_is_restored(mode: Mode) {
     eventually_eq(|| site.primary.run("PUBLISH pattern too"), 1);
     assert_eq!(client.read(), ["message", "news", "back"]);
     assert_eq!(client.read(), ["pmessage", "p*", "pattern", "too"]);
+}
+
+fn what_follows_a_failed_multi_or_select_does_not_run(mode: Mode) {
+    let mut site = Fragile::unstarted(mode, "failover_wait: 100ms");
+    site.primary.kill();
+    site.proxy.launch();
+    let clients = ["MULTI", "SELECT 3", "WATCH k", "AUTH alice secret"].map(|first| {
+        let mut client = site.proxy.client();
+        client.run(first).assert_error("MASTERDOWN");
+        client
+    });
+    site.primary.restart();
+    site.wait_until_writable();
+    for mut client in clients {
+        assert!(client.try_run("SET stray 1").is_err());
+    }
+    assert_eq!(site.primary.run("EXISTS stray"), 0);
 }
