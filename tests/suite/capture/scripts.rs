@@ -123,3 +123,15 @@ fn a_denied_command_does_not_get_its_keys_copied() {
     eventually("the repair to be counted", || repairs(&setup.proxy) > 0);
     assert_eq!(setup.b.ok("GET only-there"), "1");
 }
+
+#[test]
+fn bodies_stored_in_format_1_are_found() {
+    let setup = DualWrite::with(BY_PROXY);
+    let stored: Vec<_> = include_str!("../../fixtures/capture-scripts-v1.txt")
+        .lines()
+        .collect();
+    setup.a.ok(stored);
+    let sha = setup.a.ok(["SCRIPT", "LOAD", COUNT]).text();
+    setup.proxy.ok(["EVALSHA", &sha, "0"]);
+    eventually_eq(|| setup.b.ok("GET undeclared"), "1");
+}
