@@ -22,7 +22,7 @@ const READ_SIZE: usize = 128 << 10;
 const ACKNOWLEDGE_INTERVAL: Duration = Duration::from_secs(1);
 const FULL_JOURNAL_RETRY: Duration = Duration::from_millis(50);
 /// How long keys that arrive from another shard wait for their last writes there to be journalled.
-const HANDOVER_PATIENCE: Duration = Duration::from_millis(100);
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Reader {
     capture: Arc<StreamCapture>,
@@ -127,7 +127,7 @@ impl Reader {
                 self.end_record().await;
                 return Ok(index);
             }
-            if !handed_over && has(|request| request.is(0, "restore-asking")) {
+            if !handed_over && has(brings_keys) {
                 self.end_record().await;
                 let others = self.capture.catch_up_beside(&self.post);
                 let _repaired_later = tokio::time::timeout(HANDOVER_PATIENCE, others).await;
@@ -200,6 +200,11 @@ impl Reader {
         self.post
             .advance(point, end, std::mem::take(&mut self.sieve.evictions));
     }
+}
+
+/// Whether keys arrive from another shard with this command.
+fn brings_keys(request: Request<'_>) -> bool {
+    request.is(0, "restore-asking") || (request.is(0, "cluster") && request.is(2, "finish"))
 }
 
 async fn acknowledge(mut output: impl AsyncWrite + Unpin) -> Result<Infallible, String> {
