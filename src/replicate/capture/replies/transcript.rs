@@ -10,7 +10,7 @@ use crate::replicate::capture::items::{
 use crate::replicate::capture::plan::{Plan, Role, Step, Write, database};
 use crate::replicate::capture::status::Counters;
 use crate::replicate::record::{Expect, Facts, Reason, RecordBuilder, Traits};
-use crate::resp::{Replies, Reply, Request, Requests, encode};
+use crate::resp::{Replies, Request, Requests, encode};
 use crate::topology::{Deployment, Node};
 
 /// Records which keys a batch is about to write, for the case that its outcome is never learnt.
