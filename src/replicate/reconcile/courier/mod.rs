@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::data::Store;
 use super::error::Result;
@@ -44,6 +45,8 @@ pub struct Courier {
     delivered: u64,
     /// The next `delivered`, and the journal position that has to be trailed for it.
     promise: Option<(u64, Position)>,
+    /// A promise in the making. Finding its position can take longer than a visit waits.
+    settling: Option<(u64, AbortOnDropHandle<Position>)>,
     skips_reported: u64,
 }
 
@@ -58,6 +61,7 @@ impl Courier {
             trailed: None,
             delivered: 0,
             promise: None,
+            settling: None,
             skips_reported: 0,
         }
     }
@@ -181,10 +185,18 @@ impl Courier {
         let (_, due) = match self.promise {
             Some(promise) => promise,
             None => {
-                let time = now_micros().max(self.delivered + 1);
-                *self
-                    .promise
-                    .insert((time, self.context.capture.settled().await))
+                let (time, settled) = self.settling.get_or_insert_with(|| {
+                    let (time, capture) = (
+                        now_micros().max(self.delivered + 1),
+                        self.context.capture.clone(),
+                    );
+                    let settled = tokio::spawn(async move { capture.settled().await });
+                    (time, AbortOnDropHandle::new(settled))
+                });
+                let (time, due) = (*time, settled.await);
+                self.settling = None;
+                let Ok(due) = due else { return };
+                *self.promise.insert((time, due))
             }
         };
         loop {
