@@ -102,6 +102,12 @@ fn repairs_go_on_after_a_sentinel_failover() {
     follow_advice(&proxy, &wait_for_problem(&proxy, "DC b was never synced"));
     assert_converges(&a, &b);
 
+    // The replica must have the copied keys, or the failover loses them.
+    let replicated = b
+        .master()
+        .client()
+        .pipeline(["SET __twinspan:test 1", "WAIT 1 0"]);
+    assert_eq!(replicated[1], 1);
     let master = b.failover();
     plant(master, "SET counter 41");
     proxy.ok("INCR counter");
