@@ -16,8 +16,6 @@
 //!
 //! The product is the binary. What is public here serves its tests and fuzz targets.
 
-#![allow(dead_code, unused_imports)]
-
 mod backend;
 pub mod cli;
 mod command;

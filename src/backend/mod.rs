@@ -15,7 +15,7 @@ mod profile;
 
 pub use batch::{Batch, Failure, Outcome, Witness};
 pub use connection::{Connection, Patience, Receiver, Sender};
-pub use endpoint::{Endpoint, Stream, Transport, tune};
+pub use endpoint::{Endpoint, Stream, tune};
 pub use error::Error;
 pub use frame_reader::poll_fill;
 pub use pipeline::{Pipeline, PipelineOptions, PushSink};

@@ -36,8 +36,6 @@ pub struct Spec {
     pub index: usize,
     pub access: Access,
     pub handling: Handling,
-    /// The server's own `write` flag, which scripts and `PUBLISH` lack.
-    pub flagged_write: bool,
     /// Refused inside `MULTI`.
     pub no_multi: bool,
     /// It may touch keys beyond [`Self::keys`], as scripts, `SORT BY` and `FLUSHDB` do.
@@ -55,7 +53,6 @@ impl Spec {
             index: 0,
             access: Access::Write,
             handling: Handling::Plain,
-            flagged_write: false,
             no_multi: false,
             hidden_keys: true,
             arity: -1,
@@ -129,7 +126,6 @@ impl Spec {
             index: 0,
             access,
             handling,
-            flagged_write: flagged("write"),
             no_multi: flagged("no_multi"),
             hidden_keys,
             arity: number(1)?,

@@ -1,7 +1,5 @@
 //! Tests of the real binary against real servers. One crate, so that it links once.
 
-#![allow(dead_code, unused_imports)]
-
 mod capture;
 mod client;
 mod faults;

@@ -15,7 +15,7 @@ use tokio_util::task::TaskTracker;
 
 pub(super) use pool::{Pool, Private, Purpose};
 pub(super) use recent_writes::RecentWrites;
-pub(super) use registry::{Client, Description, Mail, Registration, Registry, Unblock};
+pub(super) use registry::{Client, Description, Mail, Registry, Unblock};
 pub(super) use view::View;
 pub(super) use worker::Worker;
 

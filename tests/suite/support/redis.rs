@@ -243,10 +243,6 @@ impl Redis {
         self.process.signal(Signal::CONT);
     }
 
-    pub fn log(&self) -> String {
-        self.process.log()
-    }
-
     fn wait_until_up(&self) {
         self.process.wait_until_up(|| {
             let reply = Client::try_connect(&self.addr()).and_then(|mut new| new.try_run("PING"));

@@ -38,7 +38,6 @@ struct State {
     /// These three are indexed by [`Direction`].
     flow: [Flow; 2],
     held: [usize; 2],
-    delivered: [usize; 2],
     /// Connections are numbered from 0 as they are accepted.
     accepted: usize,
     closed_below: usize,
@@ -78,10 +77,6 @@ impl Relay {
 
     pub fn addr(&self) -> String {
         self.port.addr()
-    }
-
-    pub fn port(&self) -> u16 {
-        self.port.number()
     }
 
     /// `nodes: [..]` with this relay, for a DC of the proxy's file.
@@ -146,19 +141,9 @@ impl Relay {
         });
     }
 
-    /// Sends new connections elsewhere.
-    pub fn retarget(&self, target: &str) {
-        self.change(|state| state.target = target.to_owned());
-    }
-
     /// Bytes taken in and not yet passed on.
     pub fn held(&self, direction: Direction) -> usize {
         self.shared.state.lock().held[direction as usize]
-    }
-
-    /// Bytes passed on so far.
-    pub fn delivered(&self, direction: Direction) -> usize {
-        self.shared.state.lock().delivered[direction as usize]
     }
 
     /// Connections accepted so far, counting those refused during a cut.
@@ -265,7 +250,6 @@ fn deliver(
         let is_dropped = id < state.closed_below || state.flow[side] == Flow::Dropped;
         drop(state);
 
-        let mut delivered = 0;
         if chunk.is_empty() {
             let _ = to.shutdown(Shutdown::Write);
         } else if is_dropped {
@@ -273,10 +257,8 @@ fn deliver(
         } else if has_gap {
             let _ = to.shutdown(Shutdown::Both);
         } else if to.write_all(&chunk).is_ok() {
-            delivered = chunk.len();
         }
         let mut state = shared.state.lock();
         state.held[side] -= chunk.len();
-        state.delivered[side] += delivered;
     }
 }
