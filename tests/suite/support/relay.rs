@@ -256,9 +256,9 @@ fn deliver(
             has_gap = true;
         } else if has_gap {
             let _ = to.shutdown(Shutdown::Both);
-        } else if to.write_all(&chunk).is_ok() {
+        } else {
+            let _ = to.write_all(&chunk);
         }
-        let mut state = shared.state.lock();
-        state.held[side] -= chunk.len();
+        shared.state.lock().held[side] -= chunk.len();
     }
 }
