@@ -16,6 +16,8 @@ use super::{Batch, Connection, Error, Failure, Outcome, PipelineOptions, Stream}
 
 /// The most batches in one vectored write.
 const WRITE_SLICES: usize = 64;
+/// After this many bytes, clients get to pass their replies on while those are still in the cache.
+const READ_PER_TURN: usize = 192 << 10;
 /// A timeout is noticed by this many ticks in a row without progress, so that no batch has to read
 /// the clock or set a timer.
 const TICKS_PER_TIMEOUT: u32 = 8;
@@ -141,9 +143,15 @@ impl Driver {
     }
 
     fn read(&mut self, cx: &mut Context<'_>) -> Result<(), Error> {
-        while self.frames.poll_fill(cx, &mut self.stream)?.is_ready() {
+        let mut total = 0;
+        while let Poll::Ready(read) = self.frames.poll_fill(cx, &mut self.stream)? {
             self.quiet_ticks = 0;
             self.deal_replies()?;
+            total += read;
+            if total >= READ_PER_TURN {
+                cx.waker().wake_by_ref();
+                break;
+            }
         }
         Ok(())
     }

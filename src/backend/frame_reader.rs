@@ -64,11 +64,12 @@ impl FrameReader {
         Ok(())
     }
 
+    /// Reads once, and returns how many bytes came.
     pub fn poll_fill<R: AsyncRead + Unpin>(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut R,
-    ) -> Poll<Result<(), Error>> {
+    ) -> Poll<Result<usize, Error>> {
         let oversized = self.taken + self.buffer.capacity() > KEPT_CAPACITY;
         self.buffer.advance(std::mem::take(&mut self.taken));
         if self.buffer.is_empty() && oversized {
@@ -84,7 +85,7 @@ impl FrameReader {
         Poll::Ready(if read == 0 {
             Err(Error::Closed)
         } else {
-            Ok(())
+            Ok(read)
         })
     }
 

@@ -12,6 +12,8 @@ use super::{Incoming, Pool, Shared, View};
 use crate::metrics::Recorder;
 use crate::proxy::session;
 
+/// Sending after this many clients, not all that are ready, lets Redis work while the rest are read.
+const SOCKETS_PER_TURN: usize = 24;
 /// How often connections that nobody needs are closed.
 const SWEEP_PERIOD: Duration = Duration::from_secs(30);
 
@@ -26,7 +28,10 @@ pub struct Worker {
 
 impl Worker {
     pub(super) fn start(index: usize, shared: Arc<Shared>) -> io::Result<Arc<Self>> {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = Builder::new_current_thread()
+            .max_io_events_per_tick(SOCKETS_PER_TURN)
+            .enable_all()
+            .build()?;
         let view = View::new(shared.topology.routes(), shared.live.borrow().clone());
         let worker = Arc::new(Self {
             pool: Pool::default(),
