@@ -50,7 +50,7 @@ fn a_missing_checkpoint_never_means_start_over() {
 
 #[test]
 fn evalsha_works_after_the_remote_forgot_the_script() {
-    let dcs = linked("");
+    let mut dcs = linked("");
     let sha = dcs
         .proxy
         .ok(["SCRIPT", "LOAD", "return redis.call('incr', KEYS[1])"])
@@ -60,6 +60,10 @@ fn evalsha_works_after_the_remote_forgot_the_script() {
         assert_counted_once(&dcs.b, expected);
         dcs.b.ok("SCRIPT FLUSH");
     }
+    dcs.b.ok("SAVE");
+    dcs.b.restart();
+    dcs.proxy.ok(["EVALSHA", &sha, "1", "n"]);
+    eventually_eq(|| dcs.b.run("GET n"), "3");
 }
 
 #[test]
