@@ -28,7 +28,7 @@ def peak_with_idle_clients(proxy: Service) -> float:
 
 def peak_with_backlog(proxy: Service, mib: int) -> float:
     def missing() -> int:
-        files = (proxy.directory / "journal").iterdir()
+        files = (proxy.directory / "journal").glob("*.seg")
         return mib * MIB - sum(file.stat().st_size for file in files)
 
     while missing() > 0:
