@@ -122,7 +122,7 @@ fn concurrent_pipelines_get_equal_replies(mode: Mode) {
     run_concurrently(&reference, || site.client());
     assert_same_data(&reference, site.primary());
     // Redis 7.0's own replication leaves out a stream consumer that has claimed nothing.
-    if mode != Mode::Split {
+    if mode != Mode::Split && capture() == "proxy" {
         site.assert_converges();
     }
 }

@@ -71,6 +71,11 @@ impl Pair {
 
     /// Starts a switchover, and returns while its FAILOVER waits for the replica.
     fn stall_switchover(&self) -> std::process::Child {
+        // A master sends a new replica nothing until it has had its first acknowledgement.
+        self.a[0].ok("SET confirmed 1");
+        for replica in &self.b {
+            eventually_eq(|| replica.ok("GET confirmed"), "1");
+        }
         // The replica keeps up, but its master does not hear of it.
         self.replication.hold(Direction::Requests);
         self.a[0].ok("SET unconfirmed 1");

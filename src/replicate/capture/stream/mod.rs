@@ -201,19 +201,20 @@ impl StreamCapture {
         let Ok(master) = Master::ask(&self.shared.own, &post.node).await else {
             return false;
         };
-        let has_it = |state: &State| {
-            let journalled = state.claim.as_ref().map(|claim| &claim.journalled);
-            journalled.is_some_and(|point| {
-                point.id == master.id_at(point.offset) && point.offset >= master.offset
-            })
+        // A restart, or a master's first replica, begins another stream, which never gets there.
+        let verdict = |state: &State| {
+            let point = &state.claim.as_ref()?.journalled;
+            let is_same_stream = point.id == master.id_at(point.offset);
+            (!is_same_stream || point.offset >= master.offset).then_some(is_same_stream)
         };
-        let (mut state, patience) = (
-            post.state.subscribe(),
-            self.shared.live.borrow().timeouts.request,
-        );
-        let waiting =
-            tokio::time::timeout(patience, async { state.wait_for(has_it).await.is_ok() });
-        matches!(post.stop.run_until_cancelled(waiting).await, Some(Ok(true)))
+        let mut state = post.state.subscribe();
+        let decided = async { verdict(&*state.wait_for(|it| verdict(it).is_some()).await.ok()?) };
+        let patience = self.shared.live.borrow().timeouts.request;
+        let waiting = tokio::time::timeout(patience, decided);
+        matches!(
+            post.stop.run_until_cancelled(waiting).await,
+            Some(Ok(Some(true)))
+        )
     }
 
     pub(super) async fn copy(self: &Arc<Self>, copy: InlineCopy) -> Result<bool, String> {
