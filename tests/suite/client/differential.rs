@@ -1,6 +1,6 @@
 //! The same seeded commands, sent to Redis directly and through the proxy, get the same replies.
 
-use super::Mode;
+use super::{Mode, Site};
 use crate::support::*;
 
 in_both_modes!(
@@ -88,6 +88,18 @@ fn assert_same_data(left: &impl Dataset, right: &impl Dataset) {
     assert_eq!(left.differences(&right), [""; 0]);
 }
 
+/// A server's replication stream leaves out some consumers that hold nothing.
+#[track_caller]
+fn assert_copied(mode: Mode, site: &Site) {
+    match site.servers()[..] {
+        [primary, other] if mode == Mode::Split || capture() != "proxy" => {
+            let data = |server: &Redis| server.snapshot().without_idle_consumers();
+            eventually_eq(|| data(primary).differences(&data(other)), [""; 0]);
+        }
+        _ => site.assert_converges(),
+    }
+}
+
 fn connections_that_take_turns_get_equal_replies(mode: Mode) {
     for seed in 0..3 {
         let (reference, site) = (servers().start(), mode.on(&servers(), ""));
@@ -100,7 +112,7 @@ fn connections_that_take_turns_get_equal_replies(mode: Mode) {
             pairs[rng.usize(..4)].compare(&commands, seed);
         }
         assert_same_data(&reference, site.primary());
-        site.assert_converges();
+        assert_copied(mode, &site);
     }
 }
 
@@ -121,10 +133,7 @@ fn concurrent_pipelines_get_equal_replies(mode: Mode) {
     let (reference, site) = (servers().start(), mode.on(&servers(), ""));
     run_concurrently(&reference, || site.client());
     assert_same_data(&reference, site.primary());
-    // Redis 7.0's own replication leaves out a stream consumer that has claimed nothing.
-    if mode != Mode::Split && capture() == "proxy" {
-        site.assert_converges();
-    }
+    assert_copied(mode, &site);
 }
 
 #[test]

@@ -44,6 +44,10 @@ fn a_cut_link_shows_in_status_and_is_logged_once() {
     let dcs = DualWrite::start();
     dcs.proxy.ok("SET before 1");
     eventually_eq(|| dcs.b.ok("GET before"), "1");
+    dcs.proxy
+        .wait_for_status("the write is confirmed", |status| {
+            status["replication"]["links"][0]["backlog_records"] == 0
+        });
     dcs.cut();
     dcs.proxy.ok("SET during 1");
     dcs.proxy

@@ -93,6 +93,20 @@ impl Snapshot {
         self
     }
 
+    /// Drops each stream group's list of consumers. Those with pending entries still show there.
+    pub fn without_idle_consumers(mut self) -> Self {
+        for entry in self
+            .keys
+            .values_mut()
+            .filter(|entry| entry.kind == "stream")
+        {
+            for group in parts(&mut parts(&mut entry.content)[2]) {
+                parts(group).remove(2);
+            }
+        }
+        self
+    }
+
     fn add_server(&mut self, client: &mut Client) {
         let keyspace = client.ok("INFO keyspace").text();
         let number = |line: &str| line.strip_prefix("db")?.split(':').next()?.parse().ok();
@@ -187,4 +201,11 @@ fn canonical_group(group: &Value) -> Value {
 
 fn each(list: &Value, convert: impl Fn(&Value) -> Value) -> Value {
     Value::Array(list.items().iter().map(convert).collect())
+}
+
+fn parts(value: &mut Value) -> &mut Vec<Value> {
+    match value {
+        Value::Array(parts) => parts,
+        other => panic!("not an array: {other:?}"),
+    }
 }
