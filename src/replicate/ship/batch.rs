@@ -19,10 +19,13 @@ use crate::journal::Position;
 use crate::replicate::record::Expect;
 use crate::resp::encode;
 
-/// A script that has deleted something may also write when Redis is out of memory.
+/// Touches each checkpoint that is not as expected, and leaves it as it was.
+///
+/// One that exists is never deleted: while its slot is being moved, Redis would refuse to create it
+/// again. For a missing one, the first `del` lets the script write when Redis is out of memory.
 pub const GUARD: &str = "for i,k in ipairs(KEYS) do local v=redis.call('get',k) \
-if (v or '')~=ARGV[i] then redis.call('del',k) redis.call('set',k,v or '') \
-if not v then redis.call('del',k) end end end";
+if (v or '')~=ARGV[i] then if v then redis.call('expire',k,9) redis.call('persist',k) \
+else redis.call('del',k) redis.call('set',k,'') redis.call('del',k) end end end";
 
 /// What one command inside `MULTI` should answer.
 #[derive(Clone, Copy, Debug)]
@@ -59,6 +62,10 @@ impl Writes {
         self.select(db);
         encode::command(&mut self.bytes, args);
         self.checks.push(check);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.checks.is_empty()
     }
 
     /// Gives back the memory beyond `bytes`, and what goes with it.

@@ -143,6 +143,10 @@ impl Drafts {
             for mark in draft.marks.drain(..) {
                 let stream = &mut self.streams[mark.stream].1;
                 let expected = std::mem::replace(&mut stream[lane], mark.offset);
+                // A journal that only passes what another has delivered need not race with it.
+                if expected == mark.offset && draft.writes.is_empty() {
+                    continue;
+                }
                 self.guards.push(
                     |out| stream.write_key(lane, out),
                     |out| expected.encode(out),

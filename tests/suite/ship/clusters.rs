@@ -3,14 +3,15 @@
 use super::load::{self, Load};
 use super::*;
 
-/// Moves the slot of `key` to another master.
-fn move_slot(cluster: &Cluster, key: &str) {
+/// A master that does not serve `key`.
+fn another_master<'a>(cluster: &'a Cluster, key: &str) -> &'a Redis {
     let owner = cluster.master_of(key).port();
-    let to = cluster
-        .masters()
-        .into_iter()
-        .find(|master| master.port() != owner);
-    cluster.migrate_slot(cluster.slot_of(key), to.unwrap());
+    let mut masters = cluster.masters().into_iter();
+    masters.find(|master| master.port() != owner).unwrap()
+}
+
+fn move_slot(cluster: &Cluster, key: &str) {
+    cluster.migrate_slot(cluster.slot_of(key), another_master(cluster, key));
 }
 
 #[test]
@@ -81,12 +82,7 @@ fn a_slot_on_the_move_holds_back_only_while_it_has_writes() {
     let mut proxy = proxy_between(local.yaml(), remote.yaml());
     proxy.ok("RPUSH list 1");
     eventually_eq(|| remote.run("LLEN list"), 1);
-    let owner = remote.master_of("list").port();
-    let to = remote
-        .masters()
-        .into_iter()
-        .find(|master| master.port() != owner)
-        .unwrap();
+    let to = another_master(&remote, "list");
     let migration = remote.begin_migration(remote.slot_of("list"), to);
     migration.move_key("list");
     proxy.restart();
@@ -98,6 +94,31 @@ fn a_slot_on_the_move_holds_back_only_while_it_has_writes() {
     migration.finish();
     eventually_eq(|| remote.run("LRANGE list 0 -1"), ["1", "2"]);
     assert_eq!(to.calls("rpush"), 1);
+}
+
+#[test]
+fn a_batch_that_is_turned_away_from_a_moving_slot_leaves_its_checkpoint() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let proxy = proxy_between(local.yaml(), remote.yaml());
+    let checkpoint_beside = |key: &str| {
+        let all = remote.master_of(key).ok("KEYS __twinspan:checkpoint:*");
+        let is_beside = |name: &String| remote.slot_of(name) == remote.slot_of(key);
+        all.texts().into_iter().find(is_beside).unwrap()
+    };
+    for key in ["list", "later"] {
+        proxy.ok(["RPUSH", key, "1"]);
+        eventually_eq(|| remote.run(["LLEN", key]), 1);
+    }
+    // The checkpoint moves on behind the link's back, as when a dead connection's batch lands.
+    let later = remote.run(["GET", &checkpoint_beside("later")]).text();
+    remote.run(["SET", &checkpoint_beside("list"), &later]);
+    let migration = remote.begin_migration(remote.slot_of("list"), another_master(&remote, "list"));
+
+    proxy.ok("RPUSH list 2");
+    eventually_eq(|| remote.run("LRANGE list 0 -1"), ["1", "2"]);
+    migration.finish();
+    assert_eq!(remote.run(["TTL", &checkpoint_beside("list")]), -1);
+    assert_eq!(link_count(&proxy, "b", "lost_checkpoints"), 0);
 }
 
 #[test]
