@@ -103,6 +103,24 @@ fn another_proxy_takes_over_and_the_former_holder_doubles_nothing() {
 }
 
 #[test]
+fn a_proxy_shows_how_far_behind_the_holder_is() {
+    let setup = DualWrite::with("dual_write: { capture: replication, lease: 10m }");
+    let second = setup.start_proxy("a");
+    let behind =
+        || second.status()["replication"]["capture"]["streams"][0]["behind_bytes"].as_u64();
+    // Each claim that the holder stores moves the stream on, which is no reason to be behind.
+    for _ in 0..5 {
+        let claim = || setup.a.ok("HVALS __twinspan:capture:1");
+        let before = claim();
+        eventually("the holder stores its progress", || claim() != before);
+        eventually_eq(behind, Some(0));
+    }
+    setup.proxy.signal(Signal::STOP);
+    setup.a.ok(["SET", "k", &"x".repeat(10_000)]);
+    eventually("the write shows", || behind() > Some(10_000));
+}
+
+#[test]
 fn a_restart_resumes_in_the_right_database() {
     let mut setup = DualWrite::with(BY_STREAM);
     let mut direct = setup.a.client();

@@ -57,6 +57,31 @@ fn resharding_deletes_nothing_remotely() {
 }
 
 #[test]
+fn a_moving_key_keeps_its_order_when_two_proxies_capture_the_two_shards() {
+    let (a, b) = (Cluster::start(2, 0), Redis::start());
+    let (from, to) = (a.master_of("a"), a.master_of("b"));
+    let link = Relay::to(&b.addr());
+    let settings = "dual_write: { capture: replication, lease: 10m }";
+    let slow = proxy_between(&a.yaml(), &link.yaml(), settings);
+    let quick = proxy_between(&a.yaml(), &b.yaml(), settings);
+    slow.signal(Signal::STOP);
+    to.ok("CLIENT KILL TYPE replica");
+    eventually("the quick proxy takes one shard", || is_capturing(&quick));
+    slow.signal(Signal::CONT);
+    from.ok("RPUSH a 1");
+    eventually_eq(|| b.ok("LLEN a"), 1);
+
+    link.delay(std::time::Duration::from_millis(200));
+    from.ok("RPUSH a 2");
+    let migration = a.begin_migration(a.slot_of("a"), to);
+    migration.move_key("a");
+    a.run("RPUSH a 3");
+    eventually_eq(|| b.calls("rpush") >= 3, true);
+    assert_eq!(b.ok("LRANGE a 0 -1"), ["1", "2", "3"]);
+    assert_eq!(repairs(&slow) + repairs(&quick), 0);
+}
+
+#[test]
 fn flushing_one_shard_spares_the_keys_of_the_others() {
     let (a, b) = (Cluster::start(2, 0), Redis::start());
     let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);

@@ -88,13 +88,11 @@ fn assert_same_data(left: &impl Dataset, right: &impl Dataset) {
     assert_eq!(left.differences(&right), [""; 0]);
 }
 
-/// A server's replication stream leaves out some consumers that hold nothing.
 #[track_caller]
 fn assert_copied(mode: Mode, site: &Site) {
     match site.servers()[..] {
         [primary, other] if mode == Mode::Split || capture() != "proxy" => {
-            let data = |server: &Redis| server.snapshot().without_idle_consumers();
-            eventually_eq(|| data(primary).differences(&data(other)), [""; 0]);
+            assert_replicates(primary, other);
         }
         _ => site.assert_converges(),
     }

@@ -292,7 +292,10 @@ fn random_writes_through_partitions_converge_and_keep_every_increment() {
             .then_some(())
             .ok_or(verified.to_string())
     });
-    dcs.assert_converges();
+    match capture().as_str() {
+        "proxy" => dcs.assert_converges(),
+        _ => assert_replicates(&dcs.a, &dcs.b),
+    }
     assert_eq!(dcs.a.ok("GET tally"), "1200");
 }
 

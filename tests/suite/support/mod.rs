@@ -41,7 +41,7 @@ pub use redis::{Redis, RedisBuilder};
 pub use relay::{Direction, Relay};
 pub use sentinel::SentinelGroup;
 pub use setups::{DualWrite, Split, capture};
-pub use snapshot::{Dataset, Entry, Snapshot, assert_converges};
+pub use snapshot::{Dataset, Entry, Snapshot, assert_converges, assert_replicates};
 pub use value::Value;
 pub use wait::{eventually, eventually_eq, patience, wait_for};
 pub use yaml::merge_yaml;

@@ -40,16 +40,29 @@ impl Dataset for SentinelGroup {
 /// Waits until both hold the same keys, values, deadlines, stream groups and functions.
 #[track_caller]
 pub fn assert_converges(left: &impl Dataset, right: &impl Dataset) {
-    wait_for(
-        || match &left.snapshot().differences(&right.snapshot())[..] {
+    await_equal(|| [left.snapshot(), right.snapshot()]);
+}
+
+/// The same for a copy made from a replication stream, which leaves out some consumers that hold
+/// nothing. A server's own replicas lack those too.
+#[track_caller]
+pub fn assert_replicates(left: &impl Dataset, right: &impl Dataset) {
+    await_equal(|| [left.snapshot(), right.snapshot()].map(Snapshot::without_idle_consumers));
+}
+
+#[track_caller]
+fn await_equal(look: impl Fn() -> [Snapshot; 2]) {
+    wait_for(|| {
+        let [left, right] = look();
+        match &left.differences(&right)[..] {
             [] => Ok(()),
             all => Err(format!(
                 "{} differences:\n{}",
                 all.len(),
                 all[..all.len().min(10)].join("\n")
             )),
-        },
-    );
+        }
+    });
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -94,7 +107,7 @@ impl Snapshot {
     }
 
     /// Drops each stream group's list of consumers. Those with pending entries still show there.
-    pub fn without_idle_consumers(mut self) -> Self {
+    fn without_idle_consumers(mut self) -> Self {
         for entry in self
             .keys
             .values_mut()

@@ -32,6 +32,8 @@ pub struct Follower {
     holder_away_since: Option<Instant>,
     /// By the master's offset at the time.
     ticks: Milestones<u64, (Tick, Instant)>,
+    /// The master's offset at the last few steps, the oldest first.
+    offsets: [u64; 3],
 }
 
 /// One connection's worth of capturing.
@@ -52,6 +54,7 @@ impl Follower {
             id: None,
             holder_away_since: None,
             ticks: Milestones::new(),
+            offsets: [0; 3],
         }
     }
 
@@ -110,13 +113,17 @@ impl Follower {
         if master.oldest.is_none() {
             master = psync::start_backlog(&shared, &node).await?;
         }
-        self.post.state.send_modify(|state| {
-            (state.master_offset, state.clock_lead) = (master.offset, clock_lead)
-        });
         if self.id.as_ref() != Some(&master.id) {
             self.end_term();
             self.ticks = Milestones::new();
+            self.offsets = [master.offset; 3];
         }
+        self.offsets = [self.offsets[1], self.offsets[2], master.offset];
+        // Another's claim is always older than the write that stored it, so it gets some grace.
+        let due = self.offsets[if self.term.is_some() { 2 } else { 0 }];
+        self.post
+            .state
+            .send_modify(|state| (state.due_offset, state.clock_lead) = (due, clock_lead));
         self.id = Some(master.id.clone());
         self.ticks.push(master.offset, moment);
 

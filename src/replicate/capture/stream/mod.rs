@@ -28,6 +28,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -42,13 +43,16 @@ use crate::topology::Node;
 use claim::Claim;
 use copies::Copies;
 use follower::Follower;
-use master::Master;
+use master::{Master, Point};
 use post::{Post, State};
 use store::Stored;
 
 /// How long a gap or an eviction stays among the problems.
 const PROBLEM_LIFETIME: Duration = Duration::from_secs(60);
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Picks one of a claim's places in the stream.
+type Progress = for<'a> fn(&State, &'a Claim) -> &'a Point;
 
 pub struct StreamCapture {
     shared: Arc<Shared>,
@@ -173,8 +177,7 @@ impl StreamCapture {
         loop {
             let version = self.shared.topology.version();
             let posts = self.all_posts();
-            let all =
-                futures_util::future::join_all(posts.iter().map(|post| self.catch_up_with(post)));
+            let all = join_all(posts.iter().map(|post| self.catch_up_with(post)));
             let was_ready = self.is_ready();
             if all.await.into_iter().all(|caught_up| caught_up) && was_ready {
                 return;
@@ -186,24 +189,32 @@ impl StreamCapture {
         }
     }
 
-    /// The same for the other shards of a DC, as far as this proxy captures them.
+    /// Waits until what the DC's other shards have run so far can no longer be overtaken: it is in
+    /// this proxy's journal, or another's has delivered it.
     async fn catch_up_beside(&self, post: &Post) {
-        for other in self.all_posts() {
-            let is_sibling = other.node.dc == post.node.dc && other.node != post.node;
-            if is_sibling && other.state.borrow().is_capturing {
-                self.catch_up_with(&other).await;
-            }
-        }
+        let mut siblings = self.all_posts();
+        siblings.retain(|other| other.node.dc == post.node.dc && other.node != post.node);
+        let safe_point: Progress = |state, claim| match state.is_capturing {
+            true => &claim.journalled,
+            false => &claim.delivered,
+        };
+        let waits = siblings.iter().map(|it| self.await_present(it, safe_point));
+        join_all(waits).await;
     }
 
-    /// Returns false if it has to be tried again, as when the master has been replaced.
     async fn catch_up_with(&self, post: &Post) -> bool {
+        self.await_present(post, |_, claim| &claim.journalled).await
+    }
+
+    /// Waits until `progress` has reached the master's present offset. Returns false if it has to
+    /// be tried again, as when the master has been replaced.
+    async fn await_present(&self, post: &Post, progress: Progress) -> bool {
         let Ok(master) = Master::ask(&self.shared.own, &post.node).await else {
             return false;
         };
         // A restart, or a master's first replica, begins another stream, which never gets there.
         let verdict = |state: &State| {
-            let point = &state.claim.as_ref()?.journalled;
+            let point = progress(state, state.claim.as_ref()?);
             let is_same_stream = point.id == master.id_at(point.offset);
             (!is_same_stream || point.offset >= master.offset).then_some(is_same_stream)
         };
@@ -251,7 +262,7 @@ impl StreamCapture {
                 master: node.address().to_string(),
                 capturing: state.is_capturing,
                 behind_bytes: journalled
-                    .map_or(0, |offset| state.master_offset.saturating_sub(offset)),
+                    .map_or(0, |offset| state.due_offset.saturating_sub(offset)),
             });
             let stalled = state.claim.as_ref().and_then(|claim| claim.stalled.clone());
             let troubles = state.trouble.iter().map(ToString::to_string).chain(stalled);
@@ -282,7 +293,7 @@ impl StreamCapture {
             // Gives the follower time to store how far it has got.
             tokio::time::sleep(follower::INTERVAL * 3 / 2).await;
         });
-        drop(tokio::time::timeout(SHUTDOWN_PATIENCE, futures_util::future::join_all(finish)).await);
+        drop(tokio::time::timeout(SHUTDOWN_PATIENCE, join_all(finish)).await);
         self.stop.cancel();
     }
 }

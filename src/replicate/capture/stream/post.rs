@@ -32,7 +32,8 @@ pub struct State {
     /// The position after the last record made from the stream.
     pub journal_end: Position,
     pub trouble: Option<Trouble>,
-    pub master_offset: u64,
+    /// How far the claim should have come by now.
+    pub due_offset: u64,
     /// At least how far the master's clock is ahead of ours, in milliseconds.
     pub clock_lead: i64,
     /// The other DCs have every write that was acknowledged by this tick.

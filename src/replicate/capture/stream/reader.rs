@@ -8,6 +8,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::StreamCapture;
+use super::follower::INTERVAL;
 use super::master::{Master, Point};
 use super::post::Post;
 use super::psync::ACKNOWLEDGE_NOTHING;
@@ -21,8 +22,8 @@ use crate::resp::Request;
 const READ_SIZE: usize = 128 << 10;
 const ACKNOWLEDGE_INTERVAL: Duration = Duration::from_secs(1);
 const FULL_JOURNAL_RETRY: Duration = Duration::from_millis(50);
-/// How long keys that arrive from another shard wait for their last writes there to be journalled.
-const HANDOVER_PATIENCE: Duration = Duration::from_secs(1);
+/// How long keys that arrive from another shard wait for their last writes there.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Reader {
     capture: Arc<StreamCapture>,
@@ -33,6 +34,8 @@ pub struct Reader {
     record: RecordBuilder,
     /// The end of the last unit that was sifted.
     offset: u64,
+    /// The keys that arrive up to this offset have been waited for.
+    handed_over: u64,
 }
 
 impl Reader {
@@ -45,6 +48,7 @@ impl Reader {
             sieve,
             record: RecordBuilder::default(),
             offset: from.offset,
+            handed_over: 0,
         }
     }
 
@@ -111,7 +115,6 @@ impl Reader {
             },
         };
 
-        let mut handed_over = false;
         self.begin_record(first);
         for (index, unit) in units.whole().iter().enumerate() {
             let mark = units.own_mark(unit);
@@ -127,12 +130,10 @@ impl Reader {
                 self.end_record().await;
                 return Ok(index);
             }
-            if !handed_over && has(brings_keys) {
+            if unit.end > self.handed_over && has(brings_keys) {
                 self.end_record().await;
-                let others = self.capture.catch_up_beside(&self.post);
-                let _repaired_later = tokio::time::timeout(HANDOVER_PATIENCE, others).await;
+                self.await_handover().await?;
                 self.begin_record(unit);
-                handed_over = true;
             }
             let copy = mark.and_then(|mark| self.capture.copies.take(mark));
             let leaves_fork = self.master.id_at(unit.end) != self.master.id_at(self.offset);
@@ -156,6 +157,25 @@ impl Reader {
         }
         self.end_record().await;
         Ok(units.whole().len())
+    }
+
+    /// Keeps the writes to keys that arrive from another shard behind their last ones there. One
+    /// wait covers all keys that have arrived so far, so a resharding adds lag but no backlog.
+    async fn await_handover(&mut self) -> Result<(), String> {
+        let master = Master::ask(&self.capture.shared.own, &self.post.node).await?;
+        self.handed_over = master.offset;
+        let others = self.capture.catch_up_beside(&self.post);
+        // This pause must not pass for a connection that has gone silent.
+        let stay_heard = async {
+            loop {
+                self.post.heard();
+                tokio::time::sleep(INTERVAL / 2).await;
+            }
+        };
+        tokio::select! {
+            _repaired_later = tokio::time::timeout(HANDOVER_PATIENCE, others) => Ok(()),
+            never = stay_heard => never,
+        }
     }
 
     fn header(&self, unit: &Unit) -> Header<'_> {
