@@ -52,11 +52,7 @@ fn repairs(proxy: &Proxy) -> u64 {
 
 /// A proxy in DC `a`, given each DC as YAML.
 fn proxy_between(a: &str, b: &str, overrides: &str) -> Proxy {
-    let base = format!(
-        "{{ mode: dual-write, local_dc: a, datacenters: {{ a: {{ {a} }}, b: {{ {b} }} }}, dual_write: {{ capture: {} }} }}",
-        capture()
-    );
-    Proxy::start(&merge_yaml(&base, overrides))
+    Proxy::start(&dual_write_yaml(&[("a", a), ("b", b)], overrides))
 }
 
 /// The replication connections that a master has from proxies.

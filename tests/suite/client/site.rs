@@ -66,22 +66,6 @@ impl Site {
         }
     }
 
-    /// A new connection, not logged in.
-    #[track_caller]
-    pub fn client(&self) -> Client {
-        Client::connect(&format!("127.0.0.1:{}", self.port()))
-    }
-
-    #[track_caller]
-    pub fn run(&self, command: impl Command) -> Value {
-        self.client().run(command)
-    }
-
-    #[track_caller]
-    pub fn ok(&self, command: impl Command) -> Value {
-        self.client().ok(command)
-    }
-
     pub fn proxy(&self) -> &Proxy {
         match self {
             Self::Direct(_) => panic!("this scenario needs a proxy"),
@@ -148,6 +132,13 @@ impl Site {
     #[track_caller]
     pub fn wait_until_gone(&self, id: i64) {
         eventually_eq(|| self.client_field(id, "id"), None);
+    }
+}
+
+impl Connectable for Site {
+    /// A new connection, not logged in.
+    fn client(&self) -> Client {
+        Client::connect(&format!("127.0.0.1:{}", self.port()))
     }
 }
 

@@ -38,11 +38,6 @@ fn change(proxy: &mut Proxy, overrides: &str) {
     });
 }
 
-#[track_caller]
-fn wait_for_problem(proxy: &Proxy, part: &str) {
-    proxy.wait_for_status(part, |status| status["problems"].to_string().contains(part));
-}
-
 /// Has both DCs set `key` while the link is cut, and returns when the conflict shows.
 fn cause_conflict(dcs: &DualWrite, key: &str, value: &str) -> Proxy {
     let other = dcs.start_proxy("b");
@@ -77,7 +72,7 @@ impl Counter {
                     counter.reached.store(number, Ordering::SeqCst);
                 }
             });
-            let _stop = StopOnDrop(&counter.stop);
+            let _stop = RaiseOnDrop(&counter.stop);
             counter.advances();
             meanwhile(&counter);
             counter.advances();
@@ -91,15 +86,6 @@ impl Counter {
         eventually("writes go on", || {
             self.reached.load(Ordering::SeqCst) >= wanted
         });
-    }
-}
-
-/// Ends the counting thread even when the test fails.
-struct StopOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for StopOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::SeqCst);
     }
 }
 

@@ -72,14 +72,6 @@ fn problems(proxy: &Proxy) -> Vec<String> {
     serde_json::from_value(status(proxy)["problems"].clone()).unwrap()
 }
 
-fn wait_for_problem(proxy: &Proxy, part: &str) -> String {
-    wait_for(|| {
-        let problems = problems(proxy);
-        let found = problems.iter().find(|problem| problem.contains(part));
-        found.cloned().ok_or(format!("no `{part}` in {problems:?}"))
-    })
-}
-
 /// Runs the last `twinspan` command that a line of the status names.
 fn follow_advice(proxy: &Proxy, problem: &str) {
     let (_, command) = problem.rsplit_once("`twinspan ").unwrap();
@@ -105,17 +97,10 @@ fn without_proxy(a: &str, b: &str, overrides: &str) -> Proxy {
     Proxy::new(&config("a", &[a, b], overrides))
 }
 
-/// For DCs `a`, `b` and so on.
+/// For DCs `a`, `b` and perhaps `c`.
 fn config(local_dc: &str, dcs: &[&str], overrides: &str) -> String {
-    let dcs: Vec<String> = ('a'..)
-        .zip(dcs)
-        .map(|(name, dc)| format!("{name}: {{ {dc} }}"))
-        .collect();
-    let base = format!(
-        "{{ mode: dual-write, local_dc: {local_dc}, datacenters: {{ {} }}, dual_write: {{ capture: {} }} }}",
-        dcs.join(", "),
-        capture()
-    );
+    let dcs: Vec<_> = ["a", "b", "c"].into_iter().zip(dcs).collect();
+    let base = dual_write_yaml(&dcs, &format!("local_dc: {local_dc}"));
     merge_yaml(&base, overrides)
 }
 
@@ -155,12 +140,6 @@ fn under_load(
     step: impl Fn(&mut Client, u64) + Sync,
     during: impl FnOnce(),
 ) -> u64 {
-    struct Stop<'a>(&'a AtomicBool);
-    impl Drop for Stop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Ordering::Relaxed);
-        }
-    }
     let stopped = AtomicBool::new(false);
     let repeat = |mut client: Client| {
         let mut count = 0;
@@ -176,7 +155,7 @@ fn under_load(
         let writers: Vec<_> = clients
             .map(|client| scope.spawn(|| repeat(client)))
             .collect();
-        let stop = Stop(&stopped);
+        let stop = RaiseOnDrop(&stopped);
         during();
         drop(stop);
         writers

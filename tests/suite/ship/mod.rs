@@ -57,37 +57,6 @@ fn wait_for_backlog(proxy: &Proxy, dc: &str, writes: u64) {
     });
 }
 
-/// Waits for a line among the status's problems that has `part`, and returns it.
-#[track_caller]
-fn wait_for_problem(proxy: &Proxy, part: &str) -> String {
-    let find = |status: &serde_json::Value| {
-        let mut problems = status["problems"]
-            .as_array()?
-            .iter()
-            .filter_map(|line| line.as_str());
-        problems.find(|line| line.contains(part)).map(str::to_owned)
-    };
-    let status = proxy.wait_for_status(&format!("a problem says {part:?}"), |status| {
-        find(status).is_some()
-    });
-    find(&status).unwrap()
-}
-
-/// The file of a proxy in the first of `datacenters`, each given as its name and its servers.
-fn dual_write_yaml(datacenters: &[(&str, String)], overrides: &str) -> String {
-    let entries: Vec<_> = datacenters
-        .iter()
-        .map(|(dc, servers)| format!("{dc}: {{ {servers} }}"))
-        .collect();
-    let base = format!(
-        "{{ mode: dual-write, local_dc: {}, datacenters: {{ {} }}, dual_write: {{ capture: {} }} }}",
-        datacenters[0].0,
-        entries.join(", "),
-        capture()
-    );
-    merge_yaml(&base, overrides)
-}
-
 /// Starts a proxy from DC `a` to DC `b`, and waits for the link.
 fn proxy_between(a: String, b: String) -> Proxy {
     let proxy = Proxy::start(&dual_write_yaml(&[("a", a), ("b", b)], ""));

@@ -71,6 +71,24 @@ pub fn encode(command: impl Command) -> Vec<u8> {
     bytes
 }
 
+/// Something that speaks the Redis protocol at an address.
+pub trait Connectable {
+    #[track_caller]
+    fn client(&self) -> Client;
+
+    /// [`Client::run`] on a new connection.
+    #[track_caller]
+    fn run(&self, command: impl Command) -> Value {
+        self.client().run(command)
+    }
+
+    /// [`Client::ok`] on a new connection.
+    #[track_caller]
+    fn ok(&self, command: impl Command) -> Value {
+        self.client().ok(command)
+    }
+}
+
 trait Stream: Read + Write + Send {}
 impl<S: Read + Write + Send> Stream for S {}
 

@@ -1,6 +1,6 @@
 //! A real Redis Cluster.
 
-use super::{Command, Port, Redis, RedisBuilder, Value, eventually, wait_for};
+use super::{Command, Connectable, Port, Redis, RedisBuilder, Value, eventually, wait_for};
 
 const SLOTS: usize = 16384;
 

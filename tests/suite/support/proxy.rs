@@ -1,6 +1,5 @@
 //! The real binary.
 
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
@@ -9,7 +8,9 @@ use std::process::ExitStatus;
 use tempfile::TempDir;
 
 use super::yaml::dedent;
-use super::{Client, Command, Port, Process, Signal, Value, merge_yaml, patience, wait_for};
+use super::{
+    Client, Command, Connectable, Finished, Port, Process, Signal, merge_yaml, patience, wait_for,
+};
 
 fn binary() -> String {
     std::env::var("TWINSPAN_TEST_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_twinspan").into())
@@ -157,23 +158,6 @@ impl Proxy {
         self.admin.addr()
     }
 
-    #[track_caller]
-    pub fn client(&self) -> Client {
-        Client::connect(&self.addr())
-    }
-
-    /// [`Client::run`] on a new connection.
-    #[track_caller]
-    pub fn run(&self, command: impl Command) -> Value {
-        self.client().run(command)
-    }
-
-    /// [`Client::ok`] on a new connection.
-    #[track_caller]
-    pub fn ok(&self, command: impl Command) -> Value {
-        self.client().ok(command)
-    }
-
     /// All that it has printed, across restarts.
     pub fn log(&self) -> String {
         self.process().log()
@@ -254,6 +238,12 @@ impl Proxy {
     }
 }
 
+impl Connectable for Proxy {
+    fn client(&self) -> Client {
+        Client::connect(&self.addr())
+    }
+}
+
 impl Drop for Proxy {
     fn drop(&mut self) {
         let Some(process) = &self.process else { return };
@@ -266,6 +256,22 @@ impl Drop for Proxy {
     }
 }
 
+/// Waits for a line among the status's problems that has `part`, and returns it.
+#[track_caller]
+pub fn wait_for_problem(proxy: &Proxy, part: &str) -> String {
+    let find = |status: &serde_json::Value| {
+        let mut problems = status["problems"]
+            .as_array()?
+            .iter()
+            .filter_map(|line| line.as_str());
+        problems.find(|line| line.contains(part)).map(str::to_owned)
+    };
+    let status = proxy.wait_for_status(&format!("a problem says {part:?}"), |status| {
+        find(status).is_some()
+    });
+    find(&status).unwrap()
+}
+
 /// The binary, ready to run in `dir`.
 pub fn twinspan(dir: &Path, args: impl Command) -> std::process::Command {
     let args = args.args().into_iter();
@@ -273,49 +279,4 @@ pub fn twinspan(dir: &Path, args: impl Command) -> std::process::Command {
     command.args(args.map(|arg| String::from_utf8(arg).unwrap()));
     command.current_dir(dir);
     command
-}
-
-/// What a program printed, and how it ended.
-#[derive(Debug)]
-pub struct Finished {
-    /// `None` if a signal ended it.
-    pub code: Option<i32>,
-    pub stdout: String,
-    pub stderr: String,
-}
-
-impl Finished {
-    /// Runs `command` to its end, with no input.
-    #[track_caller]
-    pub fn run(command: &mut std::process::Command) -> Self {
-        let dir = TempDir::new().unwrap();
-        let (stdout, stderr) = (dir.path().join("stdout"), dir.path().join("stderr"));
-        command.stdout(File::create(&stdout).unwrap());
-        command.stderr(File::create(&stderr).unwrap());
-        let process = Process::spawn_as_is(command, &stderr);
-        Self {
-            code: process.wait().code(),
-            stdout: String::from_utf8_lossy(&std::fs::read(stdout).unwrap()).into_owned(),
-            stderr: process.log(),
-        }
-    }
-
-    #[track_caller]
-    pub fn assert_code(&self, code: i32) -> &Self {
-        assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
-        self
-    }
-
-    /// Asserts that either output has `part`.
-    #[track_caller]
-    pub fn assert_says(&self, part: &str) -> &Self {
-        let all = format!("{}{}", self.stdout, self.stderr);
-        assert!(all.contains(part), "no {part:?} in:\n{all}");
-        self
-    }
-
-    #[track_caller]
-    pub fn json(&self) -> serde_json::Value {
-        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error} in {self:?}"))
-    }
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::{Certificates, Client, Command, Port, Process, Signal, Value, eventually};
+use super::{Certificates, Client, Connectable, Port, Process, Signal, eventually};
 
 /// No persistence, and no wait before a full sync.
 const DEFAULTS: &str = r#"
@@ -161,28 +161,6 @@ impl Redis {
         self.dir.path().join("redis.sock")
     }
 
-    /// A new connection, logged in if the server was started with a password.
-    #[track_caller]
-    pub fn client(&self) -> Client {
-        let mut client = Client::connect(&self.addr());
-        if let Some(password) = self.password() {
-            client.ok(["AUTH", password]);
-        }
-        client
-    }
-
-    /// [`Client::run`] on a new connection.
-    #[track_caller]
-    pub fn run(&self, command: impl Command) -> Value {
-        self.client().run(command)
-    }
-
-    /// [`Client::ok`] on a new connection.
-    #[track_caller]
-    pub fn ok(&self, command: impl Command) -> Value {
-        self.client().ok(command)
-    }
-
     /// One field of `INFO`, or the empty string.
     #[track_caller]
     pub fn info(&self, field: &str) -> String {
@@ -248,6 +226,17 @@ impl Redis {
             let reply = Client::try_connect(&self.addr()).and_then(|mut new| new.try_run("PING"));
             reply.is_ok_and(|reply| !reply.is_error() || !reply.error().starts_with("LOADING"))
         });
+    }
+}
+
+impl Connectable for Redis {
+    /// A new connection, logged in if the server was started with a password.
+    fn client(&self) -> Client {
+        let mut client = Client::connect(&self.addr());
+        if let Some(password) = self.password() {
+            client.ok(["AUTH", password]);
+        }
+        client
     }
 }
 

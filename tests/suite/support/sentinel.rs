@@ -1,6 +1,6 @@
 //! A master and its replicas, watched by Sentinels.
 
-use super::{Redis, RedisBuilder, eventually, wait_for};
+use super::{Connectable, Redis, RedisBuilder, eventually, wait_for};
 
 pub struct SentinelGroup {
     /// The first is the master at the start.

@@ -1,5 +1,7 @@
 //! The two deployments that most tests need. `overrides` is YAML: see [`merge_yaml`].
 
+use std::fmt::Display;
+
 use super::{Proxy, Redis, RedisBuilder, Relay, assert_converges, merge_yaml};
 
 /// The capture that dual-write tests run under: `proxy` or `replication`.
@@ -33,7 +35,7 @@ impl Split {
         let replication = Relay::to(&master.addr());
         let replica = servers.start_replica_of(&replication.addr());
         let base = format!(
-            "{{ mode: split, local_dc: b, datacenters: {{ a: {}, b: {} }} }}",
+            "{{ mode: split, local_dc: b, datacenters: {{ a: {{ {} }}, b: {{ {} }} }} }}",
             datacenter(&to_master.addr(), &master),
             datacenter(&replica.addr(), &replica),
         );
@@ -113,20 +115,31 @@ impl DualWrite {
     }
 }
 
-fn dual_write(local_dc: &str, servers: [(String, &Redis); 2], overrides: &str) -> String {
-    let [a, b] = servers.map(|(addr, server)| datacenter(&addr, server));
+/// The file of a proxy in the first of `datacenters`, each given as its name and its servers.
+pub fn dual_write_yaml(datacenters: &[(&str, impl Display)], overrides: &str) -> String {
+    let entries: Vec<_> = datacenters
+        .iter()
+        .map(|(dc, servers)| format!("{dc}: {{ {servers} }}"))
+        .collect();
     let base = format!(
-        "{{ mode: dual-write, local_dc: {local_dc}, datacenters: {{ a: {a}, b: {b} }}, \
-         dual_write: {{ capture: {} }} }}",
+        "{{ mode: dual-write, local_dc: {}, datacenters: {{ {} }}, dual_write: {{ capture: {} }} }}",
+        datacenters[0].0,
+        entries.join(", "),
         capture()
     );
     merge_yaml(&base, overrides)
 }
 
-/// A DC whose one `server` is reached at `addr`.
+fn dual_write(local_dc: &str, servers: [(String, &Redis); 2], overrides: &str) -> String {
+    let [a, b] = servers.map(|(addr, server)| datacenter(&addr, server));
+    let base = dual_write_yaml(&[("a", a), ("b", b)], &format!("local_dc: {local_dc}"));
+    merge_yaml(&base, overrides)
+}
+
+/// The keys of a DC whose one `server` is reached at `addr`.
 fn datacenter(addr: &str, server: &Redis) -> String {
     match server.password() {
-        Some(password) => format!("{{ nodes: [{addr:?}], password: {password:?} }}"),
-        None => format!("{{ nodes: [{addr:?}] }}"),
+        Some(password) => format!("nodes: [{addr:?}], password: {password:?}"),
+        None => format!("nodes: [{addr:?}]"),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Client, Cluster, Command, Redis, SentinelGroup, Value, wait_for};
+use super::{Client, Cluster, Command, Connectable, Redis, SentinelGroup, Value, wait_for};
 
 /// A deployment whose data can be read directly.
 pub trait Dataset {

@@ -44,10 +44,6 @@ fn nodes_in(status: &serde_json::Value) -> &[serde_json::Value] {
     status["topology"]["nodes"].as_array().unwrap()
 }
 
-fn wait_for_problem(proxy: &Proxy, part: &str) {
-    proxy.wait_for_status(part, |status| status["problems"].to_string().contains(part));
-}
-
 fn wait_for_write_dc(proxy: &Proxy, dc: &str) {
     proxy.wait_for_status(&format!("writes go to DC {dc}"), |status| {
         status["topology"]["write_dc"] == dc && status["topology"]["writable"] == true
