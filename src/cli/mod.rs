@@ -33,7 +33,7 @@ const EXAMPLE: &str = include_str!("../../proxy.yaml");
 /// A Redis proxy for more than one data centre.
 #[derive(Parser)]
 #[command(name = "twinspan", version)]
-struct Cli {
+pub struct Cli {
     /// The configuration file
     #[arg(
         short,

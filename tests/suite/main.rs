@@ -3,6 +3,7 @@
 mod capture;
 mod client;
 mod faults;
+mod manual;
 mod ops;
 mod reconcile;
 mod ship;

@@ -4,7 +4,6 @@ mod admin;
 mod check;
 mod cli;
 mod demo;
-mod docs;
 mod files;
 mod lifecycle;
 mod metrics;

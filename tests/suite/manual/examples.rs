@@ -1,25 +1,11 @@
-//! The examples in the manual are real configurations.
-
-use std::fs;
-use std::path::{Path, PathBuf};
+//! The manual's examples of configuration and of code.
 
 use super::*;
+use crate::support::*;
 
 /// What an example that shows only some keys is completed with.
 const BASE: &str =
     "{ mode: dual-write, local_dc: a, datacenters: { a: { nodes: 'a:1' }, b: { nodes: 'b:1' } } }";
-
-fn root() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-}
-
-fn pages() -> Vec<PathBuf> {
-    let files = [root(), &root().join("docs")].map(|dir| fs::read_dir(dir).unwrap());
-    let paths = files.into_iter().flatten().map(|file| file.unwrap().path());
-    paths
-        .filter(|path| path.extension().is_some_and(|extension| extension == "md"))
-        .collect()
-}
 
 /// Adds the required keys that `example` lacks.
 fn complete(example: &str) -> String {
@@ -71,29 +57,54 @@ fn assert_valid(origin: &Path, yaml: &str, certificates: &Certificates) {
 fn every_yaml_example_is_valid() {
     let certificates = Certificates::generate();
     let mut examples = 0;
-    for page in pages() {
-        for block in fs::read_to_string(&page)
-            .unwrap()
-            .split("```yaml\n")
-            .skip(1)
-        {
-            assert_valid(&page, block.split("```").next().unwrap(), &certificates);
+    for page in Page::all() {
+        for block in page.blocks_in("yaml") {
+            assert_valid(&page.path, &block, &certificates);
             examples += 1;
         }
     }
     assert!(examples > 0);
-    let compose = root().join("deploy/compose/config/proxy.yaml");
-    assert_valid(
-        &compose,
-        &fs::read_to_string(&compose).unwrap(),
-        &certificates,
+    let compose = Path::new("deploy/compose/config/proxy.yaml");
+    assert_valid(compose, &read(compose), &certificates);
+}
+
+#[test]
+fn the_example_of_a_test_passes() {
+    let pair = DualWrite::start();
+    pair.cut();
+    pair.proxy.ok("SET key value");
+    pair.heal();
+    pair.assert_converges();
+}
+
+#[test]
+fn every_rust_example_is_a_test_in_this_file() {
+    let unindented = |text: &str| text.lines().map(str::trim).collect::<String>();
+    let tests = unindented(&read(file!()));
+    check_pages(
+        |page| page.blocks_in("rust"),
+        |_, example| require(tests.contains(&unindented(example)), "no test runs it"),
+    );
+}
+
+#[test]
+fn every_block_is_in_a_language_that_is_checked() {
+    let known = ["console", "rust", "sh", "text", "yaml"];
+    check_pages(
+        |page| {
+            page.blocks
+                .iter()
+                .map(|block| block.language.clone())
+                .collect()
+        },
+        |_, language| require(known.contains(&language), "no test checks such a block"),
     );
 }
 
 /// An unknown key makes the binary list the keys of its section.
 #[test]
 fn every_key_is_in_the_reference() {
-    let reference = fs::read_to_string(root().join("docs/configuration.md")).unwrap();
+    let reference = read("docs/configuration.md");
     let sections = [
         "",
         "tls",
