@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -10,6 +10,7 @@ use tokio::time::MissedTickBehavior;
 
 use super::status::{Components, Status};
 use crate::metrics::{Route, Series};
+use crate::replicate::record::now_micros;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const KEPT: usize = 300;
@@ -65,11 +66,7 @@ impl History {
 impl Sample {
     fn of(recent: &[Series; 3], span: Duration, status: &Status) -> Sample {
         let mut sample = Sample {
-            time: SystemTime::UNIX_EPOCH
-                .elapsed()
-                .unwrap_or_default()
-                .as_millis() as f64
-                / 1000.0,
+            time: (now_micros() / 1000) as f64 / 1000.0,
             ..Sample::default()
         };
         let rate = |count: u64| count as f64 / span.as_secs_f64();

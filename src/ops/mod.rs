@@ -9,6 +9,7 @@ mod listeners;
 mod logging;
 mod reload;
 mod serve;
+mod signals;
 mod signpost;
 mod socket;
 mod status;

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use socket2::Socket;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
 use tracing::{info, warn};
@@ -17,6 +16,7 @@ use super::admin::{AdminServer, ReloadRequest};
 use super::handover::{Journal, Successor};
 use super::listeners::{Handler, Listeners, Purpose};
 use super::reload::{Reloader, Trigger};
+use super::signals::Signals;
 use super::status::Components;
 use super::{signpost, takeover, watch};
 use crate::config::{Address, Live, Mode};
@@ -195,34 +195,5 @@ async fn ship_backlog(replicator: &Replicator, grace: Duration, live: &Live) {
             link.dc,
             dir.display()
         );
-    }
-}
-
-struct Signals {
-    hangup: Signal,
-    stop: Stop,
-}
-
-struct Stop([Signal; 2]);
-
-impl Signals {
-    fn catch() -> io::Result<Signals> {
-        Ok(Signals {
-            hangup: signal(SignalKind::hangup())?,
-            stop: Stop([
-                signal(SignalKind::terminate())?,
-                signal(SignalKind::interrupt())?,
-            ]),
-        })
-    }
-}
-
-impl Stop {
-    async fn recv(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
     }
 }

@@ -5,6 +5,7 @@
 //! place for `${VAR}`.
 
 mod error;
+mod line;
 mod reader;
 #[cfg(test)]
 mod tests;
@@ -99,7 +100,7 @@ impl ConfigFile {
         let line = mistake
             .path
             .as_deref()
-            .and_then(|path| tree::line_of(&self.text, path));
+            .and_then(|path| line::line_of(&self.text, path));
         ConfigError::mistake(&self.path, line, mistake)
     }
 }

@@ -71,11 +71,7 @@ fn faults(
     facts: &Facts,
     earlier: &[Server],
 ) -> Vec<(Severity, String)> {
-    if facts
-        .info
-        .keys()
-        .any(|field| field.starts_with("twinspan_"))
-    {
+    if facts.info.lines().any(|line| line.starts_with("twinspan_")) {
         return vec![(
             Severity::Error,
             "this is a Twinspan proxy; give Redis's own address".into(),

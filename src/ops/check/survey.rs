@@ -1,11 +1,11 @@
 //! Asking one server about itself.
 
-use std::collections::HashMap;
 use std::net::{SocketAddr, UdpSocket};
 
 use super::permissions;
 use crate::backend::{Connection, Endpoint, Error, Patience, Profile};
 use crate::config::{Address, Discovery, Settings};
+use crate::topology::report::Info;
 use crate::topology::{NodeStatus, Role};
 
 pub struct Server {
@@ -16,15 +16,15 @@ pub struct Server {
 }
 
 pub struct Facts {
-    /// The fields of `INFO`.
-    pub info: HashMap<String, String>,
+    /// The reply to `INFO`.
+    pub info: String,
     /// What the proxy needs and its login may not run.
     pub forbidden: Vec<String>,
 }
 
 impl Facts {
     pub fn field(&self, name: &str) -> &str {
-        self.info.get(name).map_or("", String::as_str)
+        Info(&self.info).get(name).unwrap_or_default()
     }
 }
 
@@ -59,11 +59,7 @@ pub async fn visit(settings: &Settings, node: &NodeStatus) -> Server {
         let mut connection =
             Connection::open(&endpoint, &Profile::of(login.clone()), patience).await?;
         let info = connection.call(&["INFO"]).await?;
-        let fields = info.view().text().unwrap_or_default().lines();
-        let fields = fields.filter_map(|line| line.split_once(':'));
-        let info = fields
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect();
+        let info = info.view().text().unwrap_or_default().into();
         let forbidden = match sentinel {
             Some(_) => Vec::new(),
             None => permissions::forbidden(connection, settings, &dc.discovery).await?,

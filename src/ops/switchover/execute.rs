@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 
@@ -10,6 +10,7 @@ use super::step::Step;
 use super::{handover, hold, rescue, sentinel};
 use crate::backend::Connection;
 use crate::config::{Address, Settings};
+use crate::replicate::record::now_micros;
 use crate::resp::{OwnedReply, Requests};
 use crate::topology::markers::{EPOCH_KEY, Epoch};
 use crate::topology::report::{Info, Replication};
@@ -218,8 +219,7 @@ pub async fn poll(
 }
 
 pub fn unix_millis() -> u64 {
-    let elapsed = SystemTime::UNIX_EPOCH.elapsed();
-    elapsed.map_or(0, |elapsed| elapsed.as_millis() as u64)
+    now_micros() / 1000
 }
 
 fn next_epoch(above: u64, dc: &str) -> String {

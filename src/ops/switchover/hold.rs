@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
+use super::clients::proxies;
 use super::execute::{Executor, poll};
-use super::survey::proxies;
 use crate::topology::Node;
 use crate::topology::markers::{HOLD_KEY, Hold, Presence};
 

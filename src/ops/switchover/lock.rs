@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use tokio::task::JoinSet;
 
-use super::survey::{Connected, servers};
+use super::clients::Connected;
+use super::survey::servers;
 use crate::backend::Connection;
 use crate::config::Settings;
 use crate::resp::Requests;

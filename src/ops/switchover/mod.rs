@@ -4,6 +4,7 @@
 //! say, and `execute` it. No progress is stored. A run that was interrupted leaves a state from
 //! which the next survey plans what remains.
 
+mod clients;
 mod execute;
 mod handover;
 mod hold;

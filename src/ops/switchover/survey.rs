@@ -7,14 +7,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
 
+use super::clients::proxies;
 use crate::config::{Address, Settings};
 use crate::resp::{Reply, Requests};
 use crate::topology::markers::{EPOCH_KEY, Epoch, Presence};
 use crate::topology::report::{Info, Replication};
 use crate::topology::{Node, Routes, Topology, patience};
-
-/// A connection that has been silent for longer belongs to a process that is gone.
-const MAX_IDLE_SECONDS: u64 = 15;
 
 pub struct Survey {
     pub routes: Arc<Routes>,
@@ -161,27 +159,4 @@ impl Server {
 fn replica_address(line: &str) -> Option<Address> {
     let field = |name| line.split(',').find_map(|field| field.strip_prefix(name));
     Some(Address::tcp(field("ip=")?, field("port=")?.parse().ok()?))
-}
-
-pub fn proxies(client_list: &str) -> Vec<Presence> {
-    let clients = Connected::list(client_list);
-    clients.filter_map(|c| Presence::parse(c.name)).collect()
-}
-
-/// A line of `CLIENT LIST`.
-pub struct Connected<'a> {
-    pub name: &'a str,
-    pub address: &'a str,
-}
-
-impl<'a> Connected<'a> {
-    /// Leaves out those that have fallen silent.
-    pub fn list(text: &'a str) -> impl Iterator<Item = Connected<'a>> {
-        text.lines().filter_map(|line| {
-            let field = |name| line.split(' ').find_map(|field| field.strip_prefix(name));
-            let idle: u64 = field("idle=")?.parse().ok()?;
-            let (name, address) = (field("name=")?, field("addr=")?);
-            (idle <= MAX_IDLE_SECONDS).then_some(Connected { name, address })
-        })
-    }
 }

@@ -1,10 +1,8 @@
 //! Listing keys: `SCAN` and its kin, `KEYS` and `RANDOMKEY`, with Twinspan's own keys left out.
-//!
-//! A cursor only means something to the server that gave it, and a pooled client may continue on any
-//! connection. So each cursor carries a tag of its server in its low bits.
 
 use std::sync::Arc;
 
+use super::cursor::{cursor_position, parse_cursor, tagged, untagged};
 use crate::command::{Handling, Spec, is_reserved};
 use crate::proxy::server::View;
 use crate::proxy::session::Session;
@@ -12,50 +10,7 @@ use crate::proxy::wave::{Place, Retry, Setback, Wave, slot_of};
 use crate::resp::{OwnedReply, Reply, Request, Requests, encode};
 use crate::topology::Node;
 
-/// Few enough to keep cursors within the integers that JavaScript has.
-const TAGS: u64 = 1024;
 const RANDOM_KEY_TRIES: usize = 4;
-
-/// Each node's tag, from 1 up. It comes from the address, so that all proxies agree on it.
-fn tags(view: &View) -> Vec<(u64, &Arc<Node>)> {
-    let mut tags: Vec<(u64, &Arc<Node>)> = Vec::new();
-    for node in view.nodes() {
-        let hash = u64::from(crc32fast::hash(node.address().to_string().as_bytes()));
-        let free = (0..TAGS)
-            .map(|step| (hash + step) % (TAGS - 1) + 1)
-            .find(|tag| tags.iter().all(|(taken, _)| taken != tag));
-        tags.extend(free.map(|tag| (tag, node)));
-    }
-    tags
-}
-
-fn tagged(view: &View, node: &Arc<Node>, cursor: u64) -> u64 {
-    let tag = tags(view)
-        .into_iter()
-        .find(|(_, tagged)| *tagged == node)
-        .map_or(0, |(tag, _)| tag);
-    cursor.wrapping_mul(TAGS) + tag
-}
-
-fn cursor_position(spec: &Spec) -> usize {
-    if spec.handling == Handling::Scan {
-        1
-    } else {
-        2
-    }
-}
-
-fn parse_cursor(text: &[u8]) -> Option<u64> {
-    str::from_utf8(text).ok()?.parse().ok()
-}
-
-/// The server that an iteration is on, if it can go on there, and that server's own cursor.
-fn untagged(view: &View, cursor: u64) -> Option<(&Arc<Node>, u64)> {
-    let (_, node) = tags(view)
-        .into_iter()
-        .find(|(tag, _)| *tag == cursor % TAGS)?;
-    node.is_up().then_some((node, cursor / TAGS))
-}
 
 /// A scan as `node` must get it: from the start, unless the cursor is that node's.
 pub(super) fn scan_request(

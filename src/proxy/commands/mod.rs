@@ -6,6 +6,7 @@ mod client;
 mod client_list;
 mod cluster;
 mod connection;
+mod cursor;
 mod info;
 mod keyspace;
 mod tracking;
