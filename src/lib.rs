@@ -20,10 +20,18 @@ mod backend;
 pub mod cli;
 mod command;
 mod config;
-pub mod journal;
+mod journal;
 mod metrics;
 mod ops;
 mod proxy;
 mod replicate;
-pub mod resp;
+mod resp;
 mod topology;
+
+/// The readers of untrusted bytes, for the fuzz targets.
+pub mod fuzz {
+    pub use crate::journal::walk_bytes;
+    pub use crate::resp::{
+        ProtocolError, Reply, ReplyScanner, RequestLimits, RequestScanner, Requests,
+    };
+}

@@ -4,7 +4,7 @@
 
 libfuzzer_sys::fuzz_target!(|segment: &[u8]| {
     let mut reached = 0;
-    let walked = twinspan::journal::walk_bytes(segment, |found| {
+    let walked = twinspan::fuzz::walk_bytes(segment, |found| {
         if let Ok(entry) = found {
             let (start, end) = (entry.start.offset as usize, entry.end.offset as usize);
             assert!(reached <= start && start < end);

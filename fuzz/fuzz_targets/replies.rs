@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use twinspan::resp::{Reply, ReplyScanner};
+use twinspan::fuzz::{Reply, ReplyScanner};
 
 /// The frames, and whether malformed input follows them.
 fn scan(input: &[u8], step: usize) -> (Vec<&[u8]>, bool) {

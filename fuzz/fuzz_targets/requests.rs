@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use twinspan::resp::{ProtocolError, RequestLimits, RequestScanner, Requests};
+use twinspan::fuzz::{ProtocolError, RequestLimits, RequestScanner, Requests};
 
 const LIMITS: RequestLimits = RequestLimits {
     bulk_size: 100,

@@ -47,7 +47,7 @@ pub use manifest::Cursor;
 use manifest::Manifest;
 pub use open::Recovery;
 pub use options::{Fsync, OnFull, Options};
-pub use position::{BadPosition, Position, SourceId};
+pub use position::{Position, SourceId};
 pub use segment::Segment;
 use upkeep::Durability;
 
@@ -212,6 +212,7 @@ impl Journal {
     }
 
     /// The position before which every reader has confirmed everything.
+    #[cfg(test)]
     pub fn confirmed(&self) -> Position {
         let log = self.shared.log.lock();
         log.ledger

@@ -14,7 +14,7 @@ mod request_scanner;
 mod tests;
 
 pub use number::parse_int;
-pub use reply::{Items, OwnedReply, Replies, Reply};
+pub use reply::{OwnedReply, Replies, Reply};
 pub use reply_scanner::{MalformedReply, ReplyScanner};
 pub use request::{Request, Requests};
 pub use request_scanner::{ProtocolError, RequestLimits, RequestScanner};
