@@ -4,7 +4,7 @@ use std::io;
 use std::pin::pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::Error;
@@ -14,14 +14,12 @@ const READ_SIZE: usize = 16 * 1024;
 /// A buffer that a huge frame has grown past this is given back once it is empty.
 const KEPT_CAPACITY: usize = 4 * 1024 * 1024;
 
-/// Reads once into `buffer`, with room for at least `room` bytes. 0 is the end of the stream.
+/// Reads once into the room that `buffer` has. 0 is the end of the stream.
 pub fn poll_fill<R: AsyncRead + Unpin>(
     cx: &mut Context<'_>,
     stream: &mut R,
-    buffer: &mut BytesMut,
-    room: usize,
+    buffer: &mut impl BufMut,
 ) -> Poll<io::Result<usize>> {
-    buffer.reserve(room);
     pin!(stream.read_buf(buffer)).poll(cx)
 }
 
@@ -75,12 +73,8 @@ impl FrameReader {
         if self.buffer.is_empty() && oversized {
             self.buffer = BytesMut::new();
         }
-        let read = ready!(poll_fill(
-            cx,
-            stream,
-            &mut self.buffer,
-            self.read_size.max(READ_SIZE)
-        ))?;
+        self.buffer.reserve(self.read_size.max(READ_SIZE));
+        let read = ready!(poll_fill(cx, stream, &mut self.buffer))?;
         self.read_size = (read * 2).min(16 * READ_SIZE);
         Poll::Ready(if read == 0 {
             Err(Error::Closed)

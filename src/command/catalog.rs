@@ -21,6 +21,10 @@ struct Entry {
     subcommands: Vec<(Box<str>, usize)>,
 }
 
+/// The last name that [`Catalog::lookup_next`] saw, if that alone decides its spec.
+#[derive(Default)]
+pub struct LastLookup<'a>(Option<(u128, &'a Spec)>);
+
 impl Catalog {
     /// For the time before any server has answered: it knows only what the proxy handles itself.
     pub fn empty() -> Self {
@@ -78,14 +82,34 @@ impl Catalog {
     /// An unknown subcommand gets its container's spec.
     #[inline]
     pub fn lookup(&self, request: Request<'_>) -> &Spec {
-        let Some(entry) = self.entry(request.name()) else {
-            return &self.specs[0];
-        };
+        self.entry(request.name())
+            .map_or(&self.specs[0], |entry| self.spec_in(entry, request))
+    }
+
+    #[inline]
+    fn spec_in(&self, entry: &Entry, request: Request<'_>) -> &Spec {
         let subcommand = entry
             .subcommands
             .iter()
             .find(|(name, _)| request.is(1, name));
         &self.specs[subcommand.map_or(entry.spec, |&(_, index)| index)]
+    }
+
+    /// As [`Self::lookup`], and quicker for a command that has the same name as the `last`.
+    #[inline(always)]
+    pub fn lookup_next<'a>(&'a self, request: Request<'_>, last: &mut LastLookup<'a>) -> &'a Spec {
+        let name = request.short_name();
+        if let Some((known, spec)) = last.0
+            && name == Some(known)
+        {
+            return spec;
+        }
+        let Some(entry) = self.entry(request.name()) else {
+            return &self.specs[0];
+        };
+        let spec = self.spec_in(entry, request);
+        last.0 = name.zip(entry.subcommands.is_empty().then_some(spec));
+        spec
     }
 
     /// The spec of a command without subcommands, by its name in any letter case.

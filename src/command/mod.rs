@@ -9,7 +9,7 @@ mod handling;
 mod keys;
 mod spec;
 
-pub use catalog::Catalog;
+pub use catalog::{Catalog, LastLookup};
 pub use handling::{Channels, ClientCommand, Handling, Merge, Reach, TimeoutArg};
 pub use keys::Keys;
 pub use spec::{Access, Spec};
@@ -17,6 +17,7 @@ pub use spec::{Access, Spec};
 /// Twinspan's own keys start with this. Clients can neither list nor write them.
 pub const RESERVED_PREFIX: &str = "__twinspan:";
 
+#[inline]
 pub fn is_reserved(key: &[u8]) -> bool {
     key.starts_with(RESERVED_PREFIX.as_bytes())
 }

@@ -6,18 +6,22 @@
 pub mod encode;
 mod inline;
 mod number;
+mod replies;
 mod reply;
 mod reply_scanner;
 mod request;
 mod request_scanner;
 #[cfg(test)]
 mod tests;
+mod unread;
 
 pub use number::parse_int;
-pub use reply::{OwnedReply, Replies, Reply};
+pub use replies::Replies;
+pub use reply::{OwnedReply, Reply};
 pub use reply_scanner::{MalformedReply, ReplyScanner};
 pub use request::{Request, Requests};
 pub use request_scanner::{ProtocolError, RequestLimits, RequestScanner};
+pub use unread::Unread;
 
 /// The Cluster slot of a key, honouring hash tags.
 pub use redis_protocol::redis_keyslot as key_slot;

@@ -1,5 +1,6 @@
 //! Finds where a server's replies end.
 
+use super::encode;
 use super::number::{Header, header};
 
 /// Bytes that are no RESP2 or RESP3 frame.
@@ -39,6 +40,15 @@ impl ReplyScanner {
                 owed => (self.at, self.owed) = (next, owed - 1),
             }
         }
+    }
+
+    /// The same for a frame that is known to have no children, which leaves nothing to resume.
+    #[inline(always)]
+    pub(super) fn scan_scalar(&self, buffer: &[u8]) -> Result<Option<usize>, MalformedReply> {
+        if buffer.starts_with(encode::OK) {
+            return Ok(Some(encode::OK.len()));
+        }
+        Ok(value_at(buffer, 0)?.map(|(length, _)| length))
     }
 }
 

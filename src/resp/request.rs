@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use super::{ProtocolError, RequestLimits, RequestScanner, encode, parse_int};
+use super::{ProtocolError, RequestLimits, RequestScanner, Unread, encode, parse_int};
 
 /// Where an argument lies in its frame.
 #[derive(Clone, Copy)]
@@ -51,6 +51,16 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn name(self) -> &'a [u8] {
         self.arg(0)
+    }
+
+    /// The name as a number that no other name has, if it is short and the command is not.
+    #[inline(always)]
+    pub fn short_name(self) -> Option<u128> {
+        let Span { start, end } = *self.spans.first()?;
+        let word = u128::from_le_bytes(*self.frame.get(start..)?.first_chunk()?);
+        // The `\r` behind the name stays, and so marks its length.
+        let unused_bytes = (size_of::<u128>() - 1).checked_sub(end - start)?;
+        Some(word & (u128::MAX >> (8 * unused_bytes)))
     }
 
     /// Whether the argument at `index` is `word` to Redis: in any letter case, and up to a NUL.
@@ -160,6 +170,42 @@ impl Requests {
             });
         }
         self.end_command();
+    }
+
+    /// Moves whole commands here from the start of `input`, for as long as `accept` takes them.
+    ///
+    /// This is a shortcut that copies at most once. It stops before anything but a plain array, and
+    /// leaves that to [`RequestScanner::scan`].
+    #[inline]
+    pub fn take_from(
+        &mut self,
+        input: &mut Unread,
+        scanner: &mut RequestScanner,
+        mut accept: impl FnMut(Request<'_>) -> bool,
+    ) {
+        if scanner.is_deep_in_a_command() {
+            return;
+        }
+        let (base, mut rest) = (self.bytes.len(), &input[..]);
+        let available = rest.len();
+        loop {
+            let known = self.spans.len();
+            let scanned = scanner.scan_whole(rest, &mut self.spans);
+            let spans = &self.spans[known..];
+            match scanned.map(|length| rest.split_at(length)) {
+                Some((frame, after)) if accept(Request { frame, spans }) => rest = after,
+                _ => break self.spans.truncate(known),
+            }
+            self.ends.push(End {
+                byte: base + available - rest.len(),
+                span: self.spans.len(),
+            });
+        }
+        let taken = available - rest.len();
+        if taken > 0 {
+            scanner.start_over();
+            input.move_to(&mut self.bytes, taken);
+        }
     }
 
     /// Copies the commands at `range` of `other`.

@@ -120,6 +120,37 @@ impl RequestScanner {
         )))
     }
 
+    /// Whether so much of a command has been scanned that doing it again at each read would add up.
+    pub(super) fn is_deep_in_a_command(&self) -> bool {
+        self.at > 0 && self.spans.len() > 16
+    }
+
+    /// Forgets the command that was begun.
+    pub(super) fn start_over(&mut self) {
+        self.at = 0;
+    }
+
+    /// The length of the array at the start of `buffer`, if it is whole, valid and not empty.
+    /// It adds to `spans` even if not.
+    #[inline(always)]
+    pub(super) fn scan_whole(&self, buffer: &[u8], spans: &mut Vec<Span>) -> Option<usize> {
+        if buffer.first() != Some(&b'*') {
+            return None;
+        }
+        let Header::Length { value, mut next } = header(buffer, 1) else {
+            return None;
+        };
+        if value <= 0 || value as u64 > self.limits.arguments as u64 {
+            return None;
+        }
+        for _ in 0..value {
+            let span = bulk_at(buffer, next, self.limits.bulk_size).ok()??;
+            spans.push(span);
+            next = span.end + 2;
+        }
+        Some(next)
+    }
+
     fn scan_inline<'a>(
         &'a mut self,
         buffer: &[u8],

@@ -1,11 +1,11 @@
 //! Takes commands from a client's input into a wave, up to the first that needs more than routing.
 
-use crate::command::{Access, Handling, Reach, Spec, is_reserved};
+use crate::command::{Access, Handling, LastLookup, Reach, Spec, is_reserved};
 use crate::proxy::blocking;
 use crate::proxy::server::View;
 use crate::proxy::wave::{Place, Wave, slot_of};
 use crate::resp::{
-    OwnedReply, ProtocolError, Request, RequestLimits, RequestScanner, Requests, key_slot,
+    OwnedReply, ProtocolError, Request, RequestLimits, RequestScanner, Requests, Unread, key_slot,
 };
 
 const WAVE_COMMANDS: usize = 8192;
@@ -48,7 +48,19 @@ impl Intake {
         self.scanner.set_limits(limits);
     }
 
-    /// Fills the empty `wave` from `input`. Also returns how many bytes were used.
+    /// Moves the commands that need only routing from the start of `input` to the empty `wave`.
+    /// [`Self::take`] would do the same, but this is most of all traffic and worth a tight loop.
+    pub fn take_plain(&mut self, input: &mut Unread, view: &View, wave: &mut Wave) {
+        let (mut last, mut commands, mut bytes) = (LastLookup::default(), 0, 0);
+        wave.take_from(input, &mut self.scanner, |request| {
+            let has_room = commands < WAVE_COMMANDS && bytes < WAVE_BYTES;
+            (commands, bytes) = (commands + 1, bytes + request.frame().len());
+            let spec = view.catalog.lookup_next(request, &mut last);
+            (has_room && is_routed(request, spec, view)).then_some(spec)
+        });
+    }
+
+    /// Adds to `wave` from `input`. Also returns how many bytes were used.
     pub fn take(
         &mut self,
         input: &[u8],
@@ -58,7 +70,8 @@ impl Intake {
     ) -> (Taken, usize) {
         let mut used = 0;
         let mut has_writes = false;
-        while wave.requests.len() < WAVE_COMMANDS && used < WAVE_BYTES {
+        let room = WAVE_BYTES.saturating_sub(wave.requests.bytes().len());
+        while wave.requests.len() < WAVE_COMMANDS && used < room {
             let first_unit = wave.units.len();
             let (request, mut length) = match self.scanner.scan(&input[used..]) {
                 Ok(Some(scanned)) => scanned,

@@ -5,12 +5,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
 use crate::backend::{Stream, poll_fill};
 use crate::proxy::server::Client;
+use crate::resp::Unread;
 
 /// With this much unsent, a client's next commands wait until it reads. Its input is still taken,
 /// because it may be one that sends a whole pipeline before it reads anything.
@@ -23,7 +23,7 @@ const LINGER: Duration = Duration::from_millis(250);
 
 pub struct Socket {
     stream: Stream,
-    input: BytesMut,
+    input: Unread,
     read_size: usize,
     at_end: bool,
     output: Vec<u8>,
@@ -38,7 +38,7 @@ impl Socket {
     pub fn new(stream: Stream) -> Self {
         Self {
             stream,
-            input: BytesMut::new(),
+            input: Unread::default(),
             read_size: SMALLEST_READ,
             at_end: false,
             output: Vec::new(),
@@ -52,12 +52,16 @@ impl Socket {
         &self.input
     }
 
+    pub fn unread(&mut self) -> &mut Unread {
+        &mut self.input
+    }
+
     pub fn has_input(&self) -> bool {
         !self.input.is_empty()
     }
 
     pub fn consume(&mut self, bytes: usize) {
-        self.input.advance(bytes);
+        self.input.consume(bytes);
     }
 
     /// Whether the client has closed its sending side.
@@ -90,7 +94,7 @@ impl Socket {
     /// Gives back the memory of buffers that are empty.
     pub fn shrink(&mut self) {
         if self.input.is_empty() {
-            (self.input, self.read_size) = (BytesMut::new(), SMALLEST_READ);
+            (self.input, self.read_size) = (Unread::default(), SMALLEST_READ);
         }
         if self.output.is_empty() {
             self.output = Vec::new();
@@ -102,7 +106,7 @@ impl Socket {
         let mut progress = Poll::Pending;
         while !self.at_end {
             let Poll::Ready(read) =
-                poll_fill(cx, &mut self.stream, &mut self.input, self.read_size)
+                poll_fill(cx, &mut self.stream, self.input.with_room(self.read_size))
             else {
                 break;
             };

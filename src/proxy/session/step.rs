@@ -38,6 +38,10 @@ impl Session {
         }
         wave.clear();
         let mode = self.intake_mode();
+        if mode == Mode::Normal && !self.view.is_cluster {
+            self.intake
+                .take_plain(self.socket.unread(), &self.view, wave);
+        }
         let (taken, used) = self
             .intake
             .take(self.socket.input(), &self.view, mode, wave);

@@ -52,25 +52,16 @@ impl Session {
         writes: bool,
         reply_limit: usize,
     ) -> Vec<Outcome> {
-        // Most waves go to one server whole, and need no copy.
         if let [lane] = lanes
             && lane.units.len() == wave.units.len()
             && !lane.has(wave, Unit::is_asking)
         {
-            let link = self.link_for(wave, lane, writes, wave.requests.bytes().len());
-            let replies = std::mem::take(&mut self.spare_replies);
-            let batch = Batch {
-                replies,
-                reply_limit,
-                ..Batch::new(std::mem::take(&mut wave.requests))
-            };
-            let mut outcome = self.send(&link, batch).await;
-            wave.requests = std::mem::take(&mut outcome.requests);
-            return vec![outcome];
+            return vec![self.send_whole(wave, &lane.node, writes, reply_limit).await];
         }
         let prepare = |lane: &Lane| {
             let requests = lane.requests(wave);
-            let link = self.link_for(wave, lane, writes, requests.bytes().len());
+            let units = lane.units.iter().map(|&unit| &wave.units[unit]);
+            let link = self.link_for(units, &lane.node, writes, requests.bytes().len());
             (
                 link,
                 Batch {
@@ -85,12 +76,37 @@ impl Session {
         join_all(prepared.into_iter().map(send)).await
     }
 
-    fn link_for(&mut self, wave: &Wave, lane: &Lane, writes: bool, bytes: usize) -> Link {
-        let pinned = matches!(wave.units[lane.units[0]].place, Place::Pinned(_));
-        let changes_data = writes && lane.has(wave, |unit| unit.access == Access::Write);
+    /// Sends all of the wave to one server, which needs no copy.
+    pub(super) async fn send_whole(
+        &mut self,
+        wave: &mut Wave,
+        node: &Arc<Node>,
+        writes: bool,
+        reply_limit: usize,
+    ) -> Outcome {
+        let link = self.link_for(wave.units.iter(), node, writes, wave.requests.bytes().len());
+        let batch = Batch {
+            replies: std::mem::take(&mut self.spare_replies),
+            reply_limit,
+            ..Batch::new(std::mem::take(&mut wave.requests))
+        };
+        let mut outcome = self.send(&link, batch).await;
+        wave.requests = std::mem::take(&mut outcome.requests);
+        outcome
+    }
+
+    fn link_for<'a>(
+        &mut self,
+        mut units: impl Iterator<Item = &'a Unit> + Clone,
+        node: &Arc<Node>,
+        writes: bool,
+        bytes: usize,
+    ) -> Link {
+        let first = units.clone().next();
+        let pinned = first.is_some_and(|unit| matches!(unit.place, Place::Pinned(_)));
         Link {
-            changes_data,
-            ..self.link(&lane.node, writes, pinned, bytes)
+            changes_data: writes && units.any(|unit| unit.access == Access::Write),
+            ..self.link(node, writes, pinned, bytes)
         }
     }
 }

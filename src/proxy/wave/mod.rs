@@ -22,7 +22,7 @@ pub(super) use run::{READ_BUDGET, TooMuch};
 pub(super) use setback::{Setback, failure_reply, is_outage, unavailable_reply};
 
 use crate::command::{Access, Catalog, Merge, Spec};
-use crate::resp::{Request, Requests, key_slot};
+use crate::resp::{Request, RequestScanner, Requests, Unread, key_slot};
 
 /// One command, or one transaction: what is routed, and retried, as a whole.
 pub struct Unit {
@@ -90,7 +90,24 @@ impl Wave {
         self.end_unit(spec, slot, place);
     }
 
+    /// Takes commands from `input` for as long as `choose` gives their specs. They get no slots.
     #[inline]
+    pub fn take_from<'a>(
+        &mut self,
+        input: &mut Unread,
+        scanner: &mut RequestScanner,
+        mut choose: impl FnMut(Request<'_>) -> Option<&'a Spec>,
+    ) {
+        let mut requests = std::mem::take(&mut self.requests);
+        requests.take_from(input, scanner, |request| {
+            let spec = choose(request);
+            spec.inspect(|spec| self.end_unit(spec, None, Place::Anywhere))
+                .is_some()
+        });
+        self.requests = requests;
+    }
+
+    #[inline(always)]
     fn end_unit(&mut self, spec: &Spec, slot: Option<u16>, place: Place) {
         self.specs.push(spec.index);
         let commands = self.specs.len() - 1..self.specs.len();

@@ -6,7 +6,7 @@ use super::answers::Answers;
 use super::lane::Lane;
 use super::route::{NoRoute, Router};
 use super::{Piece, Retry, Unit, Wave, unavailable_reply};
-use crate::backend::Failure;
+use crate::backend::{Failure, Outcome};
 use crate::proxy::session::Session;
 use crate::resp::OwnedReply;
 use crate::topology::Node;
@@ -37,21 +37,63 @@ impl Session {
         let may_shrink = may_shrink && !piece.writes && piece.units.len() > 1;
         let budget = if may_shrink { READ_BUDGET } else { usize::MAX };
         let reply_limit = budget.min(self.view.settings.limits.max_output_buffer);
+        let mut first_attempt = None;
+        // Nearly always, one server takes the whole wave and answers it without an error.
+        if let Some(node) = self.sole_destination(wave, &piece) {
+            let outcome = self
+                .send_whole(wave, &node, piece.writes, reply_limit)
+                .await;
+            if outcome.failure.is_none() && !outcome.replies.has_error() {
+                self.note_served(wave, piece.units.clone(), &node, piece.writes);
+                let mut answers = Answers::new(piece);
+                answers.set_all(outcome.replies, self.served_by);
+                return Ok(answers);
+            }
+            let units = piece.units.clone().collect();
+            first_attempt = Some((vec![Lane { node, units }], vec![outcome]));
+        }
+        let attempts = self.run_attempts(wave, piece, first_attempt, may_shrink, reply_limit);
+        Box::pin(attempts).await
+    }
+
+    fn sole_destination(&mut self, wave: &Wave, piece: &Piece) -> Option<Arc<Node>> {
+        self.refresh();
+        if self.tracking.is_some() || piece.units.len() < wave.units.len() || !wave.cuts.is_empty()
+        {
+            return None;
+        }
+        self.router(piece.writes).route_all(&wave.units).cloned()
+    }
+
+    /// `made` is the first attempt, if that has been made already.
+    async fn run_attempts(
+        &mut self,
+        wave: &mut Wave,
+        piece: Piece,
+        mut made: Option<(Vec<Lane>, Vec<Outcome>)>,
+        may_shrink: bool,
+        reply_limit: usize,
+    ) -> Result<Answers, TooMuch> {
         let mut progress = Progress {
             writes: piece.writes,
-            again: piece.units.clone().collect(),
+            again: piece.units.clone().filter(|_| made.is_none()).collect(),
             answers: Answers::new(piece),
             retry: Retry::default(),
         };
         loop {
-            self.refresh();
-            if self.tracking.is_some() {
-                Box::pin(self.keep_tracking()).await;
-            }
-            let lanes = self.assign(wave, &mut progress);
-            let outcomes = self
-                .send_lanes(wave, &lanes, progress.writes, reply_limit)
-                .await;
+            let (lanes, outcomes) = match made.take() {
+                Some(attempt) => attempt,
+                None => {
+                    self.refresh();
+                    if self.tracking.is_some() {
+                        Box::pin(self.keep_tracking()).await;
+                    }
+                    let lanes = self.assign(wave, &mut progress);
+                    let sending = self.send_lanes(wave, &lanes, progress.writes, reply_limit);
+                    let outcomes = sending.await;
+                    (lanes, outcomes)
+                }
+            };
             for (lane, outcome) in lanes.iter().zip(outcomes) {
                 if may_shrink && matches!(outcome.failure, Some(Failure::Overflow)) {
                     return Err(TooMuch(outcome.replies.len()));

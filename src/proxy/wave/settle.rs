@@ -22,16 +22,8 @@ impl Session {
         progress: &mut Progress,
     ) {
         let node = &lane.node;
-        let on_reader = !progress.writes && !self.view.is_primary(node);
-        self.served_by = if on_reader {
-            Route::Replica
-        } else {
-            Route::Primary
-        };
-        if progress.writes {
-            let units = lane.units.iter().map(|&unit| &wave.units[unit]);
-            self.stamp_writes(units.flat_map(|unit| wave.commands(unit)));
-        }
+        self.note_served(wave, lane.units.iter().copied(), node, progress.writes);
+        let on_reader = self.served_by == Route::Replica;
         let is_whole_piece = lane.units.len() == progress.answers.units().len()
             && progress.answers.is_blank()
             && wave.cuts.is_empty();
@@ -99,6 +91,24 @@ impl Session {
             }
         }
         progress.answers.add_batch(outcome.replies);
+    }
+
+    /// Call when `node` has answered `units`, or failed to, and before the client hears of it.
+    #[inline]
+    pub(super) fn note_served(
+        &mut self,
+        wave: &Wave,
+        units: impl Iterator<Item = usize>,
+        node: &Node,
+        writes: bool,
+    ) {
+        self.served_by = match writes || self.view.is_primary(node) {
+            true => Route::Primary,
+            false => Route::Replica,
+        };
+        if writes {
+            self.stamp_writes(units.flat_map(|unit| wave.commands(&wave.units[unit])));
+        }
     }
 
     fn after_setback(&self, wave: &Wave, unit: &Unit, setback: Setback, node: &Arc<Node>) -> Place {
