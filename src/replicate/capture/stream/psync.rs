@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use super::master::{Master, Point};
 use crate::backend::{self, Connection, Profile, Stream};
 use crate::journal::SourceId;
 use crate::replicate::capture::Shared;
 use crate::replicate::capture::own::patience;
-use crate::resp::Requests;
+use crate::resp::{Reply, Requests};
 use crate::topology::Node;
 
 /// Keeps the master from dropping the connection. With offset 0, `WAIT` does not count it.
@@ -94,21 +95,85 @@ pub async fn attach(
     master: &Master,
     from: &Point,
 ) -> Result<(Stream, BytesMut), Trouble> {
-    let mut connection = introduce(shared, node).await?;
-    let first_byte = (from.offset + 1).to_string();
-    let reply = connection
-        .call(&["PSYNC", &from.id, &first_byte])
-        .await
-        .map_err(trouble)?;
-    if reply
-        .view()
-        .text()
-        .and_then(|text| text.strip_prefix("CONTINUE "))
-        != Some(&master.id)
-    {
+    let (mut stream, mut unread) = introduce(shared, node).await?.into_stream();
+    let request = Requests::of(&["PSYNC", &from.id, &(from.offset + 1).to_string()]);
+    let silence = patience(&shared.live.borrow()).silence;
+    let exchange = async {
+        stream.write_all(request.bytes()).await?;
+        stream.flush().await?;
+        read_consent(&mut stream, &mut unread, &from.id).await
+    };
+    let answer = tokio::time::timeout(silence, exchange).await;
+    let continued = answer.unwrap_or(Err(backend::Error::Timeout(silence)));
+    if continued.map_err(trouble)?.as_ref() != Some(&master.id) {
         return Err(Trouble::Passing(
             "its stream moved on while connecting".to_owned(),
         ));
     }
-    Ok(connection.into_stream())
+    Ok((stream, unread))
+}
+
+/// The replication id under which the master continues the stream `asked`, if it does.
+///
+/// The answer is not always RESP: a master that has decided on a snapshot sends a bare newline each
+/// second until that begins, which is not worth waiting for.
+async fn read_consent(
+    input: &mut (impl AsyncRead + Unpin),
+    unread: &mut BytesMut,
+    asked: &str,
+) -> Result<Option<String>, backend::Error> {
+    let length = loop {
+        if let Some(newline) = memchr::memchr(b'\n', unread) {
+            break newline + 1;
+        } else if input.read_buf(unread).await? == 0 {
+            return Err(backend::Error::Closed);
+        }
+    };
+    let line = Reply::new(&unread[..length]).to_owned();
+    unread.advance(length);
+    match line.view().text() {
+        _ if line.view().is_error() => Err(backend::Error::Refused(line)),
+        Some("CONTINUE") => Ok(Some(asked.to_owned())),
+        text => Ok(text.and_then(|text| Some(text.strip_prefix("CONTINUE ")?.to_owned()))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The id and the start of the stream. Reading past `sent` is an error.
+    async fn answer(sent: &str) -> Result<(Option<String>, BytesMut), Trouble> {
+        let (head, tail) = sent.as_bytes().split_at(1);
+        let (mut input, mut unread) = (
+            AsyncReadExt::chain(head, tail),
+            BytesMut::with_capacity(100),
+        );
+        let id = read_consent(&mut input, &mut unread, "old").await;
+        Ok((id.map_err(trouble)?, unread))
+    }
+
+    #[tokio::test]
+    async fn consent_names_the_stream_or_leaves_it_the_same() {
+        for (sent, id) in [("+CONTINUE new\r\n*1", "new"), ("+CONTINUE\r\n*1", "old")] {
+            assert_eq!(answer(sent).await, Ok((Some(id.into()), "*1".into())));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_snapshot_is_not_waited_for() {
+        for sent in ["\n", "+FULLRESYNC new 5\r\n"] {
+            assert_eq!(answer(sent).await.unwrap().0, None);
+        }
+    }
+
+    #[tokio::test]
+    async fn only_a_lasting_error_is_a_refusal() {
+        for sent in ["-NOMASTERLINK Can't SYNC\r\n", "-LOADING now\r\n", "+CONT"] {
+            assert!(matches!(answer(sent).await, Err(Trouble::Passing(_))));
+        }
+        for sent in ["-NOPERM no\r\n", "-ERR unknown command\r\n"] {
+            assert!(matches!(answer(sent).await, Err(Trouble::Refused(_))));
+        }
+    }
 }
