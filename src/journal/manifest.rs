@@ -68,7 +68,9 @@ impl Manifest {
         let mut file = segment::private_file().open(&draft)?;
         file.write_all(&serde_json::to_vec_pretty(self)?)?;
         file.sync_data()?;
-        fs::rename(draft, dir.join(FILE))
+        fs::rename(draft, dir.join(FILE))?;
+        // Or a power cut could bring back the last one, which may say that all was synced.
+        segment::sync_names(dir)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Opens a journal for writing.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -30,8 +31,7 @@ pub struct Recovery {
 impl Journal {
     /// Opens the journal in `dir`, making it if need be. The time does not grow with the backlog.
     pub fn open(dir: &Path, options: Options) -> Result<(Self, Recovery), OpenError> {
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-        made.map_err(OpenError::at(dir))?;
+        make_dir(dir).map_err(OpenError::at(dir))?;
         let lock = lock(dir)?;
         let found = recovery::recover(dir)?;
 
@@ -80,6 +80,15 @@ impl Journal {
         };
         Ok((journal, recovery))
     }
+}
+
+/// Makes `dir` and its missing parents, so that they survive a power cut.
+fn make_dir(dir: &Path) -> io::Result<()> {
+    let dir = std::path::absolute(dir)?;
+    let missing = dir.ancestors().take_while(|dir| !dir.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
+    let mut parents = dir.ancestors().skip(1).take(missing);
+    parents.try_for_each(segment::sync_names)
 }
 
 fn lock(dir: &Path) -> Result<File, OpenError> {

@@ -137,8 +137,13 @@ pub fn private_file() -> OpenOptions {
 /// Makes an empty file whose name survives a power cut.
 pub fn create(dir: &Path, number: u32) -> io::Result<File> {
     let file = private_file().open(path(dir, number))?;
-    File::open(dir)?.sync_all()?;
+    sync_names(dir)?;
     Ok(file)
+}
+
+/// Makes the names in `dir` survive a power cut. Syncing a file does not do so for its name.
+pub fn sync_names(dir: &Path) -> io::Result<()> {
+    File::open(dir)?.sync_all()
 }
 
 /// Claims disk space for bytes `from..to`, so that writing them cannot find the disk full.

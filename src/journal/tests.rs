@@ -417,6 +417,37 @@ async fn a_failed_fsync_is_an_error_and_the_journal_goes_on_in_a_new_file() {
     assert_eq!((numbers, damages.len()), (vec![1], 1));
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn an_fsync_that_succeeds_after_one_that_failed_is_not_trusted() {
+    let dir = TempDir::new().unwrap();
+    let options = Options {
+        fsync: Fsync::Always,
+        ..small()
+    };
+    let (journal, _) = open(&dir, options);
+    // This keeps the journal in its file.
+    let obstacle = segment::path(dir.path(), journal.end().segment + 1);
+    fs::create_dir(&obstacle).unwrap();
+    let under_way = journal.note(b"", 500).unwrap();
+    let sink = OpenOptions::new().write(true).open("/dev/null").unwrap();
+    let file = std::mem::replace(&mut journal.shared.log.lock().file, Arc::new(sink));
+    let lost = journal.append(&payload(0), 1);
+    journal.flush().unwrap();
+    assert!(journal.synced(lost).await.is_err());
+
+    journal.shared.log.lock().file = file;
+    let doubtful = journal.resolve(under_way, &payload(1), 1);
+    journal.flush().unwrap();
+    assert!(journal.synced(doubtful).await.is_err());
+
+    fs::remove_dir(obstacle).unwrap();
+    eventually(|| journal.refusal().is_none());
+    let kept = journal.try_append(&payload(2), 1).unwrap();
+    journal.flush().unwrap();
+    journal.synced(kept).await.unwrap();
+}
+
 proptest! {
     #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 

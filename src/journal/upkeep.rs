@@ -100,9 +100,12 @@ impl Upkeep {
         }
         self.shared
             .durability
-            .send_modify(|durability| match result {
-                Ok(()) => durability.synced = upto,
-                Err(failure) => durability.failed = Some((upto, failure)),
+            .send_modify(|durability| match (result, &mut durability.failed) {
+                (Err(failure), failed) => *failed = Some((upto, failure)),
+                // Linux reports a failure once and forgets the pages, among them those that were
+                // written while it ran. So a later success on the same file proves nothing.
+                (Ok(()), Some((end, _))) if end.segment == upto.segment => *end = upto,
+                (Ok(()), _) => durability.synced = upto,
             });
     }
 
