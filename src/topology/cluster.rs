@@ -20,6 +20,8 @@ pub struct Entry {
     slots: Vec<RangeInclusive<u16>>,
     /// A slot is on its way in or out. Only a node's own line tells.
     is_migrating: bool,
+    /// The slots on their way out, each with the id of the node that takes it.
+    exports: Vec<(u16, String)>,
 }
 
 /// The Cluster as one node sees it.
@@ -34,6 +36,12 @@ impl View {
 
     pub fn myself(&self) -> Option<&Entry> {
         self.0.iter().find(|entry| entry.is_myself)
+    }
+
+    /// The node that this one is moving `slot` to.
+    pub fn importer_of(&self, slot: u16) -> Option<&Entry> {
+        let (_, id) = self.myself()?.exports.iter().find(|(s, _)| *s == slot)?;
+        self.0.iter().find(|entry| entry.id == *id)
     }
 
     /// Whether the node is moving a slot, or has moved one since its `earlier` view.
@@ -76,7 +84,17 @@ fn parse_line(line: &str, asked: &Address) -> Option<Entry> {
         epoch: epoch.parse().ok()?,
         slots: slots.iter().filter_map(|text| parse_slots(text)).collect(),
         is_migrating: slots.iter().any(|text| text.starts_with('[')),
+        exports: slots.iter().filter_map(|text| parse_export(text)).collect(),
     })
+}
+
+/// `[5->-id]`.
+fn parse_export(text: &str) -> Option<(u16, String)> {
+    let (slot, id) = text
+        .strip_prefix('[')?
+        .strip_suffix(']')?
+        .split_once("->-")?;
+    Some((slot.parse().ok()?, id.to_owned()))
 }
 
 /// `5` or `0-99`. A migration's `[5->-id]` is no claim and does not parse.
@@ -191,6 +209,7 @@ mod tests {
         assert_eq!(entries.len(), 2);
         assert_eq!(entries[0].address.to_string(), "seed:7000");
         assert_eq!(entries[0].slots, [0..=5, 9..=9]);
+        assert_eq!(entries[0].exports, [(9, "b2".to_owned())]);
         assert_eq!(entries[1].address.to_string(), "[::1]:7001");
         assert_eq!(
             entries[1].named,

@@ -171,10 +171,10 @@ pub fn by_sentinels<'a>(
     rules: Rules<'_>,
 ) -> Seat<'a> {
     let find = |address: &Address| (members.iter().copied()).find(|m| m.node.address() == address);
-    let opinions = sentinels.iter().filter_map(|s| s.opinion.as_ref());
+    let opinions = (sentinels.iter()).filter_map(|s| Some((s.opinion.as_ref()?, s.is_up())));
     let named = opinions
-        .max_by_key(|opinion| (opinion.epoch, opinion.promoted.is_some()))
-        .and_then(|opinion| {
+        .max_by_key(|&(opinion, is_up)| (opinion.epoch, opinion.promoted.is_some(), is_up))
+        .and_then(|(opinion, _)| {
             let promoted = opinion.promoted.as_ref().and_then(find);
             promoted.filter(|m| m.is_master()).or(find(&opinion.master))
         });

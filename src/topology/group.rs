@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Node;
 use super::cluster::{Entry, Layout, View};
 use super::election::{self, Rules, Seat};
 use super::markers;
 use super::member::Member;
+use super::{Node, Redirect};
 use crate::backend::Endpoint;
 use crate::config::{Address, ClientTls, Datacenter, Discovery, Login, Mode, Settings};
 
@@ -102,6 +102,21 @@ impl Group {
         }
     }
 
+    /// The target of a redirect that gives only a port. Clients are meant to keep their host, which
+    /// suits a load balancer. The proxy reaches each node at its own, so it first goes by where
+    /// `from` says that the slot is moving.
+    pub fn unnamed_target(&self, redirect: &Redirect, from: &Address) -> Option<&Member> {
+        let view = self.servers.get(from)?.view.as_ref();
+        let importer = view.and_then(|(_, view)| view.importer_of(redirect.slot));
+        let on_same_host = || match from {
+            Address::Tcp { host, port } if *port != redirect.port => {
+                self.server_at(&Address::tcp(host, redirect.port))
+            }
+            _ => None,
+        };
+        (importer.and_then(|entry| self.server_at(&entry.address))).or_else(on_same_host)
+    }
+
     pub fn server_of(&self, entry: &Entry) -> Option<&Member> {
         self.servers.get(self.address_of(entry))
     }
@@ -122,6 +137,23 @@ impl Group {
         let mut added = replace(&mut self.servers, servers, self.kind == Kind::Cluster, now);
         added.extend(replace(&mut self.sentinels, sentinels, false, now));
         added
+    }
+
+    /// A sentinel that has stopped answering cannot take its word back, and epochs start again when
+    /// a master is monitored anew. So its word ends once its master is seen following one that
+    /// another names. Returns whether any has.
+    pub fn drop_overruled_opinions(&mut self) -> bool {
+        let master_of = |sentinel: &Member| self.servers.get(&sentinel.opinion.as_ref()?.master);
+        let answering = self.sentinels.values().filter(|sentinel| sentinel.is_up());
+        let current: Vec<&Member> = answering.filter_map(master_of).collect();
+        let mut dropped = false;
+        for lost in self.sentinels.values_mut().filter(|s| !s.is_up()) {
+            let demoted = master_of(lost).filter(|m| m.asked_at > Some(lost.changed_at));
+            if demoted.is_some_and(|m| m.is_up() && current.iter().any(|now| m.follows(now))) {
+                (lost.opinion, dropped) = (None, true);
+            }
+        }
+        dropped
     }
 
     fn merge_views(&mut self) {

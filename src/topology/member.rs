@@ -132,6 +132,12 @@ impl Member {
         self.is_up() && self.was_replica()
     }
 
+    /// Whether it replicates from `master`, directly or through others.
+    pub fn follows(&self, master: &Member) -> bool {
+        let both = self.replication.as_ref().zip(master.replication.as_ref());
+        master.is_master() && both.is_some_and(|(own, theirs)| own.follows(&theirs.position))
+    }
+
     /// The id of the replication stream that it holds.
     pub fn stream(&self) -> Option<&str> {
         Some(&self.replication.as_ref()?.position.id)

@@ -31,6 +31,7 @@ mod orders;
 mod placement;
 mod probe;
 mod readers;
+mod redirect;
 pub mod report;
 mod routes;
 pub mod sentinel;
@@ -52,6 +53,7 @@ use member::{Member, Observation};
 pub use node::{Node, Tick};
 use orders::Orders;
 pub use placement::Verdict;
+pub use redirect::Redirect;
 pub use routes::{Deployment, Routes, Shard, Unavailable};
 use state::{Audit, KnownCatalog, State};
 pub use status::{NodeStatus, Role, Status};
@@ -182,15 +184,17 @@ impl Topology {
         }
     }
 
-    /// The node that a redirect names, if it is known yet. If not, it is being looked for: wait
-    /// for the routes to change.
-    pub fn node_at(&self, address: &Address) -> Option<Arc<Node>> {
-        let state = &mut self.inner.lock().state;
-        let node = state.server_at(address).map(|member| member.node.clone());
-        if node.is_none() {
-            state.doubt_slots(address, Instant::now());
+    /// Takes in a redirect from `from`, and returns the node that it means, if that is known yet.
+    /// If not, it is being looked for: try again shortly.
+    pub fn redirected(&self, redirect: &Redirect, from: &Node) -> Option<Arc<Node>> {
+        let target = self.inner.lock().state.target_of(redirect, from);
+        match (target.is_some(), redirect.is_lasting, redirect.address()) {
+            (true, false, _) => {}
+            (true, true, Some(address)) => self.moved(redirect.slot, &address),
+            // Without a host, even a known target is only a guess.
+            _ => (self.inner.lock().state).doubt_slots(from.address(), Instant::now()),
         }
-        node
+        target
     }
 
     pub fn report_link(&self, dc: &str, progress: LinkProgress) {

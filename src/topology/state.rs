@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::authority::Authority;
 use super::group::{Group, Kind};
 use super::member::{Answer, Member, Observation};
-use super::{LinkProgress, Node, Tick};
+use super::{LinkProgress, Node, Redirect, Tick};
 use crate::command::Catalog;
 use crate::config::{Address, Mode, Settings};
 
@@ -114,7 +114,7 @@ impl State {
             let first = member.is_unasked();
             let changed = member.observe(observation);
             returned = member.returned_at == Some(now);
-            if changed || discovered {
+            if group.drop_overruled_opinions() || changed || discovered {
                 self.unwatched.extend(group.enrol(now));
             }
             if (changed || (discovered && group.kind == Kind::Sentinel)) && !first {
@@ -148,7 +148,18 @@ impl State {
         groups.find_map(|group| group.server_at(address))
     }
 
-    /// Has the slot map fetched again after a redirect to `address`.
+    /// The node that `from` means by a redirect.
+    pub fn target_of(&self, redirect: &Redirect, from: &Node) -> Option<Arc<Node>> {
+        let mut groups = self.groups.values();
+        let group = groups.find(|group| group.servers.contains_key(from.address()))?;
+        let target = match redirect.address() {
+            Some(address) => group.server_at(&address),
+            None => group.unnamed_target(redirect, from.address()),
+        };
+        target.map(|member| member.node.clone())
+    }
+
+    /// Has the slot map fetched again after a redirect to or from `address`.
     pub fn doubt_slots(&mut self, address: &Address, now: Instant) {
         let known = self.server_at(address).is_some();
         for group in self.groups.values_mut() {

@@ -88,7 +88,7 @@ impl Session {
             ));
         }
         let reply = stay.outcome.replies.last()?;
-        let next = match Setback::of_reply(reply, node.address()) {
+        let next = match Setback::of_reply(reply) {
             Some(setback) => Some(self.follow(setback, node)),
             None => (stay.displaced && reply.is_nil()).then_some(Place::Primary),
         };

@@ -171,7 +171,7 @@ impl Session {
         from: &Arc<Node>,
         ask: OwnedReply,
     ) -> OwnedReply {
-        let setback = Setback::of_reply(ask.view(), from.address());
+        let setback = Setback::of_reply(ask.view());
         let Some(Place::Asking(target)) = setback.map(|setback| self.follow(setback, from)) else {
             return ask;
         };

@@ -137,9 +137,7 @@ impl Session {
             let is_refusal = |verdict: &Reply<'_>| {
                 let unknown_here =
                     verdict.error_code() == Some(b"ERR") && &*spec.name == "client|setinfo";
-                verdict.is_error()
-                    && Setback::of_reply(*verdict, &self.client.local).is_none()
-                    && !unknown_here
+                verdict.is_error() && Setback::of_reply(*verdict).is_none() && !unknown_here
             };
             match verdict.filter(is_refusal) {
                 Some(refusal) => {

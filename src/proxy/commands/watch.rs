@@ -34,7 +34,7 @@ impl Session {
             let setback = answer
                 .as_ref()
                 .ok()
-                .and_then(|reply| Setback::of_reply(reply.view(), connection.node.address()));
+                .and_then(|reply| Setback::of_reply(reply.view()));
             let moving = matches!(setback, Some(Setback::Ask(..) | Setback::TryAgain));
             let lost = answer.is_err() || setback.is_some();
             if let Some(setback) = setback {

@@ -212,7 +212,7 @@ impl Session {
             return Err(match error {
                 crate::backend::Error::Refused(reply) => {
                     self.note_refusal(reply.view());
-                    let setback = Setback::of_reply(reply.view(), node.address());
+                    let setback = Setback::of_reply(reply.view());
                     let passing = setback.map(|setback| self.follow(setback, node)).is_some();
                     (reply, passing)
                 }

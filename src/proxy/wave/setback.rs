@@ -1,16 +1,15 @@
 //! Tells a command that a server turned away, and that may be sent again, from one that ran.
 
 use crate::backend::Failure;
-use crate::config::Address;
 use crate::resp::{OwnedReply, Reply};
-use crate::topology::{Node, Unavailable};
+use crate::topology::{Node, Redirect, Unavailable};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Setback {
-    /// The slot is served from this address now.
-    Moved(u16, Address),
-    /// The slot is moving, and the keys are at this address.
-    Ask(u16, Address),
+    /// The slot is served by another node now.
+    Moved(Redirect),
+    /// The slot is moving, and the keys are on another node.
+    Ask(Redirect),
     /// Only some of the keys have moved yet.
     TryAgain,
     ClusterDown,
@@ -33,24 +32,19 @@ const UNFIT: [&str; 9] = [
 ];
 
 impl Setback {
-    /// Judges the replies of one command or transaction from the server at `from`.
-    pub fn of<'a>(
-        mut replies: impl DoubleEndedIterator<Item = Reply<'a>>,
-        from: &Address,
-    ) -> Option<Self> {
+    /// Judges the replies of one command or transaction.
+    pub fn of<'a>(mut replies: impl DoubleEndedIterator<Item = Reply<'a>>) -> Option<Self> {
         let last = replies.next_back()?.error()?;
         let Some(multi) = replies.next() else {
-            return Self::of_error(last, from);
+            return Self::of_error(last);
         };
         if !multi.is_ok() {
             return None;
         }
         match last.strip_prefix(b"EXECABORT Transaction discarded because of") {
-            Some(b" previous errors.") => {
-                replies.find_map(|reply| Self::of_error(reply.error()?, from))
-            }
-            Some(cause) => Self::of_error(cause.strip_prefix(b": ")?, from),
-            None => Self::of_error(last, from),
+            Some(b" previous errors.") => replies.find_map(|reply| Self::of_error(reply.error()?)),
+            Some(cause) => Self::of_error(cause.strip_prefix(b": ")?),
+            None => Self::of_error(last),
         }
     }
 
@@ -59,15 +53,15 @@ impl Setback {
         match self {
             Self::Unfit => true,
             Self::TryAgain | Self::ClusterDown => is_cluster,
-            Self::Moved(named, _) | Self::Ask(named, _) => is_cluster && slot == Some(*named),
+            Self::Moved(to) | Self::Ask(to) => is_cluster && slot == Some(to.slot),
         }
     }
 
-    pub fn of_reply(reply: Reply<'_>, from: &Address) -> Option<Self> {
-        Self::of_error(reply.error()?, from)
+    pub fn of_reply(reply: Reply<'_>) -> Option<Self> {
+        Self::of_error(reply.error()?)
     }
 
-    fn of_error(error: &[u8], from: &Address) -> Option<Self> {
+    fn of_error(error: &[u8]) -> Option<Self> {
         let error = str::from_utf8(error).ok()?;
         if UNFIT.iter().any(|words| error.starts_with(words)) {
             return Some(Self::Unfit);
@@ -80,18 +74,10 @@ impl Setback {
         {
             return Some(Self::ClusterDown);
         }
-        let mut words = error.split(' ');
-        let (code, slot, target) = (words.next()?, words.next()?.parse().ok()?, words.next()?);
-        let (host, port) = target.rsplit_once(':')?;
-        let address = match (host, from) {
-            ("" | "?", Address::Tcp { host, .. }) => Address::tcp(host, port.parse().ok()?),
-            _ => target.parse().ok()?,
-        };
-        match code {
-            "MOVED" if usize::from(slot) < crate::resp::SLOTS => Some(Self::Moved(slot, address)),
-            "ASK" => Some(Self::Ask(slot, address)),
-            _ => None,
-        }
+        Redirect::parse(error.as_bytes()).map(|to| match to.is_lasting {
+            true => Self::Moved(to),
+            false => Self::Ask(to),
+        })
     }
 }
 
@@ -135,21 +121,24 @@ mod tests {
 
     fn judge(lines: &[&str]) -> Option<Setback> {
         let frames: Vec<String> = lines.iter().map(|line| format!("{line}\r\n")).collect();
-        Setback::of(
-            frames.iter().map(|frame| Reply::new(frame.as_bytes())),
-            &Address::tcp("origin", 1),
-        )
+        Setback::of(frames.iter().map(|frame| Reply::new(frame.as_bytes())))
     }
 
     #[test]
     fn redirects_name_their_target() {
+        let to = |is_lasting, host: Option<&str>| Redirect {
+            is_lasting,
+            slot: 7,
+            host: host.map(Into::into),
+            port: 7000,
+        };
         assert_eq!(
             judge(&["-MOVED 7 10.0.0.1:7000"]),
-            Some(Setback::Moved(7, Address::tcp("10.0.0.1", 7000)))
+            Some(Setback::Moved(to(true, Some("10.0.0.1"))))
         );
         assert_eq!(
             judge(&["-ASK 7 :7000"]),
-            Some(Setback::Ask(7, Address::tcp("origin", 7000)))
+            Some(Setback::Ask(to(false, None)))
         );
     }
 

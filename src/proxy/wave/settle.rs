@@ -58,10 +58,7 @@ impl Session {
                     if !last.is_error() {
                         continue;
                     }
-                    let setback = Setback::of(
-                        replies.filter_map(|at| outcome.replies.get(at)),
-                        node.address(),
-                    );
+                    let setback = Setback::of(replies.filter_map(|at| outcome.replies.get(at)));
                     match setback.filter(|setback| setback.is_possible(node.is_cluster, unit.slot))
                     {
                         Some(setback) => Some(self.after_setback(wave, unit, setback, node)),
@@ -130,8 +127,8 @@ impl Session {
     pub fn follow(&self, setback: Setback, node: &Node) -> Place {
         let topology = &self.worker.shared.topology;
         match setback {
-            Setback::Moved(slot, address) => topology.moved(slot, &address),
-            Setback::Ask(_, address) => match topology.node_at(&address) {
+            Setback::Moved(to) => drop(topology.redirected(&to, node)),
+            Setback::Ask(to) => match topology.redirected(&to, node) {
                 Some(target) => return Place::Asking(target),
                 None => topology.suspect(node),
             },

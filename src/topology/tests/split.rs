@@ -252,6 +252,33 @@ fn sentinels_are_followed_from_the_promotion_on_and_never_back() {
 }
 
 #[test]
+fn a_lost_sentinels_word_ends_once_its_master_follows_another() {
+    let mut world = under_sentinels();
+    world.hear("s3", opinion(2, "10.2.0.2", None));
+    world.hear("s3", down());
+    // What 10.2.0.2 said before its promotion overrules nothing.
+    world.assert_writes("wait");
+    world.hear("10.2.0.2", replica("x", 10, Link::Down));
+    world.assert_writes("wait");
+    world.hear("10.2.0.2", replica("x", 10, Link::Up));
+    world.assert_writes("10.1.0.2");
+    world.hear("10.2.0.2", down());
+    world.assert_writes("10.1.0.2");
+}
+
+#[test]
+fn of_equal_epochs_a_sentinel_that_answers_wins() {
+    let mut world = under_sentinels();
+    world.hear("s3", down());
+    world.hear("10.1.0.2", down());
+    world.hear("10.2.0.2", master("y", 10));
+    for sentinel in ["s1", "s2"] {
+        world.hear(sentinel, opinion(1, "10.2.0.2", None));
+    }
+    world.assert_writes("10.2.0.2");
+}
+
+#[test]
 fn a_dc_with_most_sentinels_cannot_be_lost() {
     let world = under_sentinels();
     let verdicts = crate::topology::placement::judge(&world.state, world.now);

@@ -46,6 +46,37 @@ fn a_half_migrated_slot_serves_all_its_keys() {
     assert_eq!(client.read(), "3");
 }
 
+/// Each node has an address of its own, which its redirects leave out or give as `?`.
+#[cfg(target_os = "linux")]
+#[test]
+fn redirects_without_a_host_are_followed() {
+    for endpoint in ["unknown-endpoint", "hostname"] {
+        let cluster = Cluster::start_with(2, 0, |index| {
+            let ip = format!("127.0.0.{}", index + 2);
+            Redis::builder().config(&format!(
+                "bind 127.0.0.1 {ip}\ncluster-announce-ip {ip}\n\
+                 cluster-preferred-endpoint-type {endpoint}"
+            ))
+        });
+        let copy = Redis::start();
+        let dcs = [("a", cluster.yaml()), ("b", copy.yaml())];
+        let overrides = format!(
+            "{{ mode: dual-write, dual_write: {{ capture: {} }} }}",
+            capture()
+        );
+        let proxy = Proxy::start(&merge_yaml(&split_yaml("a", &dcs), &overrides));
+        proxy.ok("MSET {k}moved 1 {k}left 1");
+        let migration = cluster.begin_migration(cluster.slot_of("k"), other_master(&cluster, "k"));
+        migration.move_key("{k}moved");
+
+        assert_eq!(proxy.ok("INCR {k}moved"), 2, "{endpoint}");
+        eventually_eq(|| copy.ok("GET {k}moved"), "2");
+        proxy.cli("verify").assert_code(0);
+        migration.finish();
+        assert_eq!(proxy.ok("INCR {k}left"), 2, "{endpoint}");
+    }
+}
+
 #[test]
 fn a_key_that_has_moved_is_not_read_as_missing_from_the_old_replica() {
     let cluster = Cluster::start(2, 1);

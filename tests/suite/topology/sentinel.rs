@@ -62,6 +62,29 @@ fn the_known_master_serves_while_no_sentinel_does() {
 }
 
 #[test]
+fn a_master_that_is_monitored_anew_wins_over_a_lost_sentinels_epoch() {
+    let group = SentinelGroup::start(1, 1);
+    let (old, new) = (&group.nodes[0], &group.nodes[1]);
+    let (lost, fresh) = (&group.sentinels[0], Redis::start());
+    group.failover();
+    // A second group, whose epoch is 0.
+    let second = SentinelGroup::watch(vec![fresh], 1, &Redis::builder(), "");
+    let sentinels = listing("nodes", [lost, &second.sentinels[0]]);
+    let keys = format!("sentinel: {{ name: main, {sentinels} }}");
+    let proxy = Proxy::start(&split_yaml("a", &[("a", keys)]));
+    proxy.ok("SET key 1");
+    assert_eq!(new.ok("GET key"), "1");
+
+    lost.kill();
+    old.kill();
+    new.ok(format!("REPLICAOF 127.0.0.1 {}", second.nodes[0].port()));
+    eventually("writes reach the master that is monitored now", || {
+        proxy.run("SET key 2");
+        second.nodes[0].ok("GET key") == "2"
+    });
+}
+
+#[test]
 fn sentinels_have_their_own_password_and_tls() {
     let certificates = Certificates::generate();
     let master = Redis::builder().password("data-secret").start();

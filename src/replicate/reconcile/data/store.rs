@@ -6,10 +6,10 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use crate::backend::{self, Connection, Patience, Profile};
-use crate::config::{Address, Settings};
+use crate::config::Settings;
 use crate::replicate::reconcile::error::{Error, Result};
 use crate::resp::{OwnedReply, Replies, Reply, Requests, key_slot};
-use crate::topology::{Deployment, Node, Topology};
+use crate::topology::{Deployment, Node, Redirect, Topology};
 
 /// How often one command may be redirected.
 const REDIRECTS: usize = 3;
@@ -204,7 +204,8 @@ impl Store {
         for (index, (shard, place)) in places.into_iter().enumerate() {
             let reply = answers[&shard].get(place).unwrap_or(Reply::new(b""));
             if reply.is_error() {
-                replies.push(self.follow(db, plan, index, reply).await?.view());
+                let from = deployment.shards[shard].primary.clone()?;
+                replies.push(self.follow(db, plan, index, reply, from).await?.view());
             } else {
                 replies.push(reply);
             }
@@ -218,27 +219,26 @@ impl Store {
         plan: &Plan,
         index: usize,
         reply: Reply<'_>,
+        mut from: Arc<Node>,
     ) -> Result<OwnedReply> {
         let mut reply = reply.to_owned();
         for _ in 0..REDIRECTS {
-            let Some((moved, address)) = redirect(reply.view()) else {
+            let Some(redirect) = reply.view().error().and_then(Redirect::parse) else {
                 break;
             };
-            if moved {
-                self.topology.moved(plan.slot(index), &address);
-            }
-            let (Route::Key(_), Some(node)) = (plan.routes[index], self.topology.node_at(&address))
-            else {
+            let target = self.topology.redirected(&redirect, &from);
+            let (Route::Key(_), Some(node)) = (plan.routes[index], target) else {
                 break;
             };
             let mut again = Requests::new();
-            if !moved {
+            if !redirect.is_lasting {
                 again.push_args(&["ASKING"]);
             }
             again.push(plan.requests.get(index));
             if let Some(answer) = self.run_on(&node, db, &again).await?.last() {
                 reply = answer.to_owned();
             }
+            from = node;
         }
         Ok(reply)
     }
@@ -314,16 +314,4 @@ impl Store {
         let known = info.view().item(0).is_some_and(Reply::is_aggregate);
         Ok(*self.field_deadlines.insert(known))
     }
-}
-
-/// Whether the slot has moved for good, and where to.
-fn redirect(reply: Reply<'_>) -> Option<(bool, Address)> {
-    let mut words = str::from_utf8(reply.error()?).ok()?.split(' ');
-    let moved = match words.next()? {
-        "MOVED" => true,
-        "ASK" => false,
-        _ => return None,
-    };
-    let (host, port) = words.nth(1)?.rsplit_once(':')?;
-    Some((moved, Address::tcp(host, port.parse().ok()?)))
 }
