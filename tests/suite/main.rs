@@ -7,4 +7,6 @@ mod ops;
 mod reconcile;
 mod ship;
 mod support;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod system;
 mod topology;
