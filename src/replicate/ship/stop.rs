@@ -4,6 +4,7 @@ use super::verdict::summary;
 use crate::backend;
 use crate::config::Address;
 use crate::resp::Reply;
+use crate::topology::Redirect;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Stop {
@@ -25,10 +26,12 @@ impl Stop {
     pub fn refused(error: Reply<'_>) -> Self {
         let text = summary(error);
         let moved = || {
-            let (slot, to) = text.strip_prefix("MOVED ")?.split_once(' ')?;
+            let redirect = Redirect::parse(error.error()?).filter(|it| it.is_lasting)?;
+            // An address that nobody has makes the topology read the slots again.
+            let unknown = || Address::tcp("?", redirect.port);
             Some(Self::Moved {
-                slot: slot.parse().ok()?,
-                to: to.parse().ok()?,
+                slot: redirect.slot,
+                to: redirect.address().unwrap_or_else(unknown),
             })
         };
         match error.error_code() {
