@@ -17,7 +17,7 @@ use super::{Batch, Connection, Error, Failure, Outcome, PipelineOptions, Stream}
 /// The most batches in one vectored write.
 const WRITE_SLICES: usize = 64;
 /// After this many bytes, clients get to pass their replies on while those are still in the cache.
-const READ_PER_TURN: usize = 192 << 10;
+const READ_PER_TURN: usize = 96 << 10;
 /// A timeout is noticed by this many ticks in a row without progress, so that no batch has to read
 /// the clock or set a timer.
 const TICKS_PER_TIMEOUT: u32 = 8;

@@ -75,7 +75,7 @@ impl FrameReader {
         }
         self.buffer.reserve(self.read_size.max(READ_SIZE));
         let read = ready!(poll_fill(cx, stream, &mut self.buffer))?;
-        self.read_size = (read * 2).min(16 * READ_SIZE);
+        self.read_size = (read * 2).min(9 * READ_SIZE);
         Poll::Ready(if read == 0 {
             Err(Error::Closed)
         } else {

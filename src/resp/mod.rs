@@ -14,6 +14,7 @@ mod request_scanner;
 #[cfg(test)]
 mod tests;
 mod unread;
+pub mod warm;
 
 pub use number::parse_int;
 pub use replies::Replies;

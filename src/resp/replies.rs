@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{MalformedReply, Reply, ReplyScanner, encode};
+use super::{MalformedReply, Reply, ReplyScanner, encode, warm};
 
 /// Frames laid end to end, as they go on the wire.
 #[derive(Clone, Default)]
@@ -80,6 +80,7 @@ impl Replies {
             }
             self.ends.push(base + taken);
         }
+        warm::provide(&mut self.bytes, taken);
         self.bytes.extend_from_slice(&input[..taken]);
         Ok(taken)
     }

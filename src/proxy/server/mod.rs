@@ -1,5 +1,6 @@
 //! What all clients share: worker threads, connection pools and the view of the servers.
 
+mod pace;
 mod pool;
 mod recent_writes;
 mod registry;

@@ -3,17 +3,18 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle};
 
+use super::pace::{Pace, wait_for_turns};
 use super::{Incoming, Pool, Shared, View};
 use crate::metrics::Recorder;
 use crate::proxy::session;
 
 /// Sending after this many clients, not all that are ready, lets Redis work while the rest are read.
-const SOCKETS_PER_TURN: usize = 24;
+const SOCKETS_PER_TURN: usize = 16;
 /// How often connections that nobody needs are closed.
 const SWEEP_PERIOD: Duration = Duration::from_secs(30);
 
@@ -22,6 +23,8 @@ pub struct Worker {
     pub pool: Pool,
     pub recorder: Recorder,
     view: Mutex<Arc<View>>,
+    /// `None` if the thread's scheduling is not ours to change.
+    pace: Mutex<Option<Pace>>,
     clients: AtomicUsize,
     runtime: Handle,
 }
@@ -37,6 +40,7 @@ impl Worker {
             pool: Pool::default(),
             recorder: shared.metrics.recorder(),
             view: Mutex::new(Arc::new(view)),
+            pace: Mutex::default(),
             clients: AtomicUsize::new(0),
             runtime: runtime.handle().clone(),
             shared,
@@ -60,6 +64,16 @@ impl Worker {
             worker.clients.fetch_sub(1, Ordering::Relaxed);
         };
         self.shared.sessions.spawn_on(serve, &self.runtime);
+    }
+
+    /// Call on the worker's own thread for each wave.
+    #[inline]
+    pub fn keep_pace(&self, commands: usize, now: Instant) {
+        if let Some(pace) = &mut *self.pace.lock()
+            && let Some(is_flooded) = pace.note(commands, now)
+        {
+            wait_for_turns(is_flooded);
+        }
     }
 
     /// The current routes and settings.
@@ -86,6 +100,10 @@ impl Worker {
     }
 
     async fn keep_house(self: Arc<Self>, for_all_workers: bool) {
+        // Tried at the start, so that a sandbox which forbids it does not first object under load.
+        if wait_for_turns(true) && wait_for_turns(false) {
+            *self.pace.lock() = Some(Pace::new(Instant::now()));
+        }
         let mut sweeps =
             tokio::time::interval_at(tokio::time::Instant::now() + SWEEP_PERIOD, SWEEP_PERIOD);
         let pools = || {

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use crate::backend::{Stream, poll_fill};
 use crate::proxy::server::Client;
-use crate::resp::Unread;
+use crate::resp::{Unread, warm};
 
 /// With this much unsent, a client's next commands wait until it reads. Its input is still taken,
 /// because it may be one that sends a whole pipeline before it reads anything.
@@ -137,7 +137,7 @@ impl Socket {
                 }
             }
         }
-        self.output.clear();
+        warm::release(&mut self.output);
         self.sent = 0;
         if self.needs_flush && !self.muted {
             self.muted = std::task::ready!(Pin::new(&mut self.stream).poll_flush(cx)).is_err();

@@ -129,6 +129,7 @@ impl Session {
             let started = Instant::now();
             let piece = wave.piece(done, self.view.has_readers, self.read_window);
             let (units, writes) = (piece.units.clone(), piece.writes);
+            self.worker.keep_pace(units.len(), started);
             match self.run_piece(wave, piece, self.read_window > 1).await {
                 Ok(answers) => {
                     answers.record(wave, &mut self.worker.recorder.lock(), started.elapsed());
