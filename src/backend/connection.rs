@@ -9,6 +9,7 @@ use tokio::io::{AsyncWriteExt, ReadHalf, WriteHalf};
 
 use super::frame_reader::FrameReader;
 use super::{Endpoint, Error, Profile, Stream};
+use crate::config::Settings;
 use crate::resp::{OwnedReply, Replies, Reply, Requests};
 
 /// How long to wait for a server.
@@ -17,6 +18,16 @@ pub struct Patience {
     pub connect: Duration,
     /// The longest that the server may neither send nor take a byte while it owes a reply.
     pub silence: Duration,
+}
+
+impl Patience {
+    /// For ordinary commands.
+    pub fn of(settings: &Settings) -> Self {
+        Self {
+            connect: settings.timeouts.connect,
+            silence: settings.timeouts.request,
+        }
+    }
 }
 
 /// After any error but [`Error::Refused`], or a call that was cancelled, replies no longer line up

@@ -10,7 +10,7 @@ use tokio::time::MissedTickBehavior;
 
 use super::status::{Components, Status};
 use crate::metrics::{Route, Series};
-use crate::replicate::record::now_micros;
+use crate::replicate::record::unix_ms;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const KEPT: usize = 300;
@@ -66,7 +66,7 @@ impl History {
 impl Sample {
     fn of(recent: &[Series; 3], span: Duration, status: &Status) -> Sample {
         let mut sample = Sample {
-            time: (now_micros() / 1000) as f64 / 1000.0,
+            time: unix_ms() as f64 / 1000.0,
             ..Sample::default()
         };
         let rate = |count: u64| count as f64 / span.as_secs_f64();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::reconcile::Feed;
+use super::feed::Feed;
 use super::ship::{Link, LinkStatus};
 use crate::config::{CaptureMode, Live, Settings};
 use crate::journal::{Journal, Position};

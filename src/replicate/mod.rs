@@ -6,6 +6,7 @@
 //! ```
 
 pub mod capture;
+mod feed;
 mod incidents;
 mod links;
 pub mod own_keys;
@@ -13,6 +14,7 @@ pub mod reconcile;
 pub mod record;
 pub mod ship;
 mod status;
+mod varint;
 
 use std::sync::Arc;
 use std::time::Duration;

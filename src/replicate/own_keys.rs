@@ -5,6 +5,9 @@ use std::sync::LazyLock;
 use crate::command::RESERVED_PREFIX;
 use crate::resp::{Request, Requests, SLOTS, key_slot};
 
+/// Who captures each replication stream, and how far. The number is the format's version.
+pub const CLAIMS: &str = "__twinspan:capture:1";
+
 /// The smallest number that, as a hash tag, puts a key in `slot`.
 pub fn tag(slot: u16) -> u32 {
     static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {

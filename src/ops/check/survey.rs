@@ -51,10 +51,7 @@ pub async fn visit(settings: &Settings, node: &NodeStatus) -> Server {
         address: node.address.clone(),
         tls: tls.clone(),
     };
-    let patience = Patience {
-        connect: settings.timeouts.connect,
-        silence: settings.timeouts.request,
-    };
+    let patience = Patience::of(settings);
     let ask = async || {
         let mut connection =
             Connection::open(&endpoint, &Profile::of(login.clone()), patience).await?;

@@ -10,7 +10,7 @@ use super::step::Step;
 use super::{handover, hold, rescue, sentinel};
 use crate::backend::Connection;
 use crate::config::{Address, Settings};
-use crate::replicate::record::now_micros;
+use crate::replicate::record::unix_ms;
 use crate::resp::{OwnedReply, Requests};
 use crate::topology::markers::{EPOCH_KEY, Epoch};
 use crate::topology::report::{Info, Replication};
@@ -218,13 +218,9 @@ pub async fn poll(
     Ok(true)
 }
 
-pub fn unix_millis() -> u64 {
-    now_micros() / 1000
-}
-
 fn next_epoch(above: u64, dc: &str) -> String {
     let epoch = Epoch {
-        number: unix_millis().max(above.saturating_add(1)),
+        number: unix_ms().max(above.saturating_add(1)),
         dc: dc.into(),
     };
     epoch.to_string()

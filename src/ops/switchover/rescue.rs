@@ -10,9 +10,10 @@ use anyhow::{Context, Result};
 use tokio::fs::{File, OpenOptions};
 use tokio::io::AsyncWriteExt;
 
-use super::execute::{Executor, replication, unix_millis};
+use super::execute::{Executor, replication};
 use crate::backend::Connection;
 use crate::command::is_reserved;
+use crate::replicate::record::unix_ms;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
 
@@ -40,7 +41,7 @@ pub async fn run(
         .to_string()
         .replace([':', '/', '[', ']'], "_");
     let mut output = Output {
-        path: dir.join(format!("rescue-{}-{place}-{}.resp", node.dc, unix_millis())),
+        path: dir.join(format!("rescue-{}-{place}-{}.resp", node.dc, unix_ms())),
         file: None,
         keys: 0,
     };

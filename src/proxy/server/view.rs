@@ -127,10 +127,7 @@ impl View {
     }
 
     pub fn patience(&self) -> Patience {
-        Patience {
-            connect: self.settings.timeouts.connect,
-            silence: self.settings.timeouts.request,
-        }
+        Patience::of(&self.settings)
     }
 
     pub fn request_limits(&self) -> RequestLimits {

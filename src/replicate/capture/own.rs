@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use crate::backend::{Batch, Failure, Outcome, Patience, Pipeline, PipelineOptions, Profile};
-use crate::config::{Live, Settings};
+use crate::config::Live;
 use crate::resp::{OwnedReply, Replies, Requests};
 use crate::topology::Node;
 
@@ -35,7 +35,7 @@ impl OwnConnections {
         let connect = || {
             let _runtime = self.runtime.enter();
             let options = PipelineOptions {
-                patience: patience(&self.live.borrow()),
+                patience: Patience::of(&self.live.borrow()),
                 blocking: false,
                 idle_limit: Some(IDLE_LIMIT),
                 pushes: None,
@@ -62,13 +62,6 @@ impl OwnConnections {
             Some(error) => Err(String::from_utf8_lossy(error).into_owned()),
             None => Ok(reply.to_owned()),
         }
-    }
-}
-
-pub fn patience(settings: &Settings) -> Patience {
-    Patience {
-        connect: settings.timeouts.connect,
-        silence: settings.timeouts.request,
     }
 }
 

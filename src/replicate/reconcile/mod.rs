@@ -24,7 +24,6 @@ mod courier;
 mod data;
 mod dataset;
 mod error;
-mod feed;
 #[cfg(test)]
 mod formats;
 mod judge;
@@ -54,7 +53,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::capture::Capture;
-use super::record::now_micros;
+use super::feed::Feed;
+use super::record::unix_ms;
 use crate::config::{Live, Settings};
 use crate::journal::Journal;
 use crate::topology::Topology;
@@ -62,7 +62,6 @@ pub use conflict::Conflict;
 pub use conflict_log::{Line, Log};
 use courier::Courier;
 use data::Store;
-pub use feed::{Admission, Doubt, Feed};
 pub use status::ReconcileStatus;
 pub use sweep::Progress;
 
@@ -218,8 +217,4 @@ async fn run_couriers(context: Arc<Context>, stop: CancellationToken) -> Vec<Cou
         .into_iter()
         .flatten()
         .collect()
-}
-
-fn unix_ms() -> u64 {
-    now_micros() / 1000
 }

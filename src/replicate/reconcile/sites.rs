@@ -12,14 +12,13 @@ use super::names;
 use super::registry::{self, Barrier, Entries, Registry};
 use super::unix_ms;
 use crate::config::{CaptureMode, Mode, Settings};
+use crate::replicate::own_keys::CLAIMS;
 use crate::topology::Topology;
 
 const POLL: Duration = Duration::from_millis(5);
 const SLOWEST_POLL: Duration = Duration::from_millis(100);
 
-/// Capture's places in the streams, by replication id. Filed under an id that no master has, a place
-/// reads as a stream that was lost.
-const CLAIMS: &str = "__twinspan:capture:1";
+/// Filed under an id that no master has, capture's place in a stream reads as a stream that was lost.
 const DISOWN: &str = "\
 local disowned = 0
 for _, id in ipairs(redis.call('HKEYS', KEYS[1])) do

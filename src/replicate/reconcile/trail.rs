@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::names::FORMAT;
 use crate::journal::SourceId;
+use crate::replicate::varint;
 
 /// What is known about a write. The bits are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,16 +118,16 @@ impl Entry {
         self.first = self.first.min(write.written);
         self.last = self.last.max(write.applied);
         let out = &mut self.writes;
-        put_varint(out, write.marks.0.into());
-        put_varint(out, write.db.into());
+        varint::put(out, write.marks.0.into());
+        varint::put(out, write.db.into());
         let numbers = [write.serial, write.written, write.applied];
         for (number, previous) in numbers.into_iter().zip(self.previous) {
             let delta = number.wrapping_sub(previous) as i64;
-            put_varint(out, ((delta << 1) ^ (delta >> 63)) as u64);
+            varint::put(out, ((delta << 1) ^ (delta >> 63)) as u64);
         }
         self.previous = numbers;
-        put_text(out, write.key);
-        put_text(out, write.commands);
+        varint::put_text(out, write.key);
+        varint::put_text(out, write.commands);
     }
 
     pub fn size(&self) -> usize {
@@ -136,7 +137,7 @@ impl Entry {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = vec![FORMAT];
         out.extend(self.source.0.to_le_bytes());
-        put_text(&mut out, self.origin.as_bytes());
+        varint::put_text(&mut out, self.origin.as_bytes());
         out.extend(self.marks.0.to_le_bytes());
         out.extend(self.first.to_le_bytes());
         out.extend(self.last.to_le_bytes());
@@ -182,19 +183,6 @@ impl Entry {
     }
 }
 
-fn put_varint(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
-fn put_text(out: &mut Vec<u8>, text: &[u8]) {
-    put_varint(out, text.len() as u64);
-    out.extend_from_slice(text);
-}
-
 struct Input<'a>(&'a [u8]);
 
 impl<'a> Input<'a> {
@@ -203,19 +191,10 @@ impl<'a> Input<'a> {
     }
 
     fn varint(&mut self) -> Option<u64> {
-        let mut number = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = *self.0.split_off_first()?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Some(number);
-            }
-        }
-        None
+        varint::take(&mut self.0)
     }
 
     fn text(&mut self) -> Option<&'a [u8]> {
-        let length = usize::try_from(self.varint()?).ok()?;
-        self.0.split_off(..length)
+        varint::take_text(&mut self.0)
     }
 }

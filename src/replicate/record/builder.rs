@@ -1,6 +1,7 @@
 //! Writes records.
 
 use super::{Expect, Facts, Header, Reason, SlotRange, VERSION, tag};
+use crate::replicate::varint;
 
 /// Builds one record after another in the same buffer.
 #[derive(Default)]
@@ -139,16 +140,11 @@ impl RecordBuilder {
 
     #[inline]
     fn text(&mut self, text: &[u8]) {
-        self.varint(text.len() as u64);
-        self.bytes.extend_from_slice(text);
+        varint::put_text(&mut self.bytes, text);
     }
 
     #[inline]
-    fn varint(&mut self, mut value: u64) {
-        while value >= 0x80 {
-            self.bytes.push(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.bytes.push(value as u8);
+    fn varint(&mut self, value: u64) {
+        varint::put(&mut self.bytes, value);
     }
 }

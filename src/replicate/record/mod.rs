@@ -51,6 +51,10 @@ pub fn now_micros() -> u64 {
     since_epoch.map_or(0, |elapsed| elapsed.as_micros() as u64)
 }
 
+pub fn unix_ms() -> u64 {
+    now_micros() / 1000
+}
+
 /// What holds for every item of a record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header<'a> {

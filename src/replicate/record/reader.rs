@@ -1,6 +1,7 @@
 //! Reads records in place.
 
 use super::{Command, Expect, Facts, Header, Item, Op, Reason, SlotRange, Traits, VERSION, tag};
+use crate::replicate::varint;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadRecord {
@@ -191,22 +192,12 @@ impl<'a> Input<'a> {
 
     #[inline]
     fn varint(&mut self) -> Option<u64> {
-        let (mut value, mut shift) = (0, 0);
-        while shift < u64::BITS {
-            let byte = self.byte()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Some(value);
-            }
-            shift += 7;
-        }
-        None
+        varint::take(&mut self.0)
     }
 
     #[inline]
     fn text(&mut self) -> Option<&'a [u8]> {
-        let length = self.varint()?.try_into().ok()?;
-        self.0.split_off(..length)
+        varint::take_text(&mut self.0)
     }
 
     fn str(&mut self) -> Option<&'a str> {

@@ -16,18 +16,14 @@ use super::window::Window;
 use super::wire::Wire;
 use crate::backend::Patience;
 use crate::journal::{Cursor, Position};
-use crate::replicate::reconcile::Doubt;
+use crate::replicate::feed::Doubt;
 
 impl<'a> Session<'a> {
     pub async fn begin(link: &'a Link, memory: &'a mut Memory) -> Result<Self, Stop> {
         let routes = link.topology.routes();
         let deployment = routes.deployments.get(&link.dc);
         let deployment = deployment.ok_or_else(|| Stop::Again("it is not configured".into()))?;
-        let timeouts = link.live.borrow().timeouts.clone();
-        let patience = Patience {
-            connect: timeouts.connect,
-            silence: timeouts.request,
-        };
+        let patience = Patience::of(&link.live.borrow());
         let mut remote = Remote::new(deployment, patience)?;
         let layout = remote.layout.clone();
         let mut found = remote

@@ -36,7 +36,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::reconcile::{Admission, Feed};
+use super::feed::{Admission, Feed};
 use super::record::Record;
 use crate::config::Live;
 use crate::journal::{Chunk, Cursor, Journal, Kind, Position, ReadError};

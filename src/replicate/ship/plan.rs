@@ -10,7 +10,7 @@ use super::history::History;
 use super::layout::Lane;
 use super::route::{self, Route};
 use crate::journal::{Chunk, Entry, Kind, Position};
-use crate::replicate::reconcile::Doubt;
+use crate::replicate::feed::Doubt;
 use crate::replicate::record::{BadRecord, Expect, Item, Op, Record};
 
 /// An older message is not published: its subscribers would take it for news.

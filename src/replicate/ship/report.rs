@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::plan::{Findings, Plan};
 use super::{Link, LinkStatus, LinkTotals};
 use crate::journal::{Kind, Position};
+use crate::replicate::feed::Doubt;
 use crate::replicate::incidents::Incidents;
-use crate::replicate::reconcile::Doubt;
 use crate::replicate::record::{Header, Record, RecordBuilder, now_micros};
 use crate::topology::{LinkProgress, Tick};
 

@@ -5,7 +5,7 @@ use super::stop::Stop;
 use super::verdict::{Verdict, judge};
 use super::window::Awaited;
 use super::wire::Answer;
-use crate::replicate::reconcile::Doubt;
+use crate::replicate::feed::Doubt;
 
 /// Patience doubles at most this often.
 const MAX_SILENCES: u32 = 4;

@@ -4,7 +4,7 @@ use super::batch::{Batch, Check, Transaction};
 use super::layout::Lane;
 use super::stop::Stop;
 use crate::journal::Position;
-use crate::replicate::reconcile::Doubt;
+use crate::replicate::feed::Doubt;
 use crate::resp::{Replies, Reply};
 
 #[derive(Debug, Default)]

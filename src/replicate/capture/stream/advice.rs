@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::psync::Trouble;
+use crate::backend::Patience;
 use crate::backend::{Connection, Error, Profile};
 use crate::config::{CaptureMode, Settings};
-use crate::replicate::capture::own::patience;
 use crate::topology::Node;
 use crate::topology::report::Info;
 
@@ -34,7 +34,8 @@ pub async fn advise(settings: &Settings, master: &Node) -> Vec<Advice> {
 
 async fn examine(settings: &Settings, master: &Node) -> Result<Vec<Advice>, Error> {
     let profile = Profile::of(master.login.clone());
-    let mut connection = Connection::open(&master.endpoint, &profile, patience(settings)).await?;
+    let mut connection =
+        Connection::open(&master.endpoint, &profile, Patience::of(settings)).await?;
     if let Some(refusal) = psync_refusal(&mut connection).await? {
         return Ok(vec![Advice::Error(format!(
             "{master}: {}",

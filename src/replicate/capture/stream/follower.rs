@@ -15,7 +15,7 @@ use super::reader::Reader;
 use super::store::{Store, Stored};
 use crate::journal::Position;
 use crate::replicate::capture::items::slots_of;
-use crate::replicate::record::{SlotRange, now_micros};
+use crate::replicate::record::{SlotRange, unix_ms};
 use crate::topology::Tick;
 
 /// How often the holder stores its progress, and the others look at it.
@@ -107,7 +107,7 @@ impl Follower {
         }
         let (shared, node) = (self.capture.shared.clone(), self.post.node.clone());
         let moment = (shared.topology.advance(), Instant::now());
-        let asked_at = (now_micros() / 1000).cast_signed();
+        let asked_at = unix_ms().cast_signed();
         let mut master = Master::ask(&shared.own, &node).await?;
         let clock_lead = master.time - asked_at + 1;
         if master.oldest.is_none() {

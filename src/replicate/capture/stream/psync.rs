@@ -6,10 +6,10 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
 use super::master::{Master, Point};
+use crate::backend::Patience;
 use crate::backend::{self, Connection, Profile, Stream};
 use crate::journal::SourceId;
 use crate::replicate::capture::Shared;
-use crate::replicate::capture::own::patience;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
 
@@ -47,7 +47,7 @@ pub fn client_name(source: SourceId) -> String {
 async fn introduce(shared: &Shared, node: &Node) -> Result<Connection, Trouble> {
     let (profile, patience) = (
         Profile::of(node.login.clone()),
-        patience(&shared.live.borrow()),
+        Patience::of(&shared.live.borrow()),
     );
     let opened = Connection::open(&node.endpoint, &profile, patience).await;
     let mut connection = opened.map_err(|error| error.to_string())?;
@@ -97,7 +97,7 @@ pub async fn attach(
 ) -> Result<(Stream, BytesMut), Trouble> {
     let (mut stream, mut unread) = introduce(shared, node).await?.into_stream();
     let request = Requests::of(&["PSYNC", &from.id, &(from.offset + 1).to_string()]);
-    let silence = patience(&shared.live.borrow()).silence;
+    let silence = Patience::of(&shared.live.borrow()).silence;
     let exchange = async {
         stream.write_all(request.bytes()).await?;
         stream.flush().await?;

@@ -16,7 +16,7 @@ use super::sieve::{Setting, Sieve, is_flush};
 use super::units::{Unit, Units};
 use crate::backend::Stream;
 use crate::journal::Refused;
-use crate::replicate::record::{Header, RecordBuilder, now_micros};
+use crate::replicate::record::{Header, RecordBuilder, unix_ms};
 use crate::resp::Request;
 
 const READ_SIZE: usize = 128 << 10;
@@ -107,7 +107,7 @@ impl Reader {
         let publishes = shared.live.borrow().dual_write.publish;
         let setting = Setting {
             catalog: &catalog,
-            now: (now_micros() / 1000).cast_signed() + self.post.state.borrow().clock_lead,
+            now: unix_ms().cast_signed() + self.post.state.borrow().clock_lead,
             publishes_after: if publishes {
                 self.master.offset
             } else {

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::claim::Claim;
 use crate::replicate::capture::Shared;
+use crate::replicate::own_keys;
 use crate::resp::{OwnedReply, key_slot};
 use crate::topology::Node;
 
-/// The number is the format's version.
-const KEY: &[u8] = b"__twinspan:capture:1";
+const KEY: &[u8] = own_keys::CLAIMS.as_bytes();
 
 /// Takes a field, its new value, the value expected there, and fields to remove. A holder may
 /// replace any claim of its own, and anyone a missing one.

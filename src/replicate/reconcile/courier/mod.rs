@@ -17,12 +17,12 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::data::Store;
 use super::error::Result;
-use super::feed::{Admission, Doubt, Feed};
 use super::key::Key;
 use super::registry::{self, Presence};
 use super::trail::Marks;
 use super::{Context, names, stored, unix_ms};
 use crate::journal::{Chunk, Kind, Position, ReadError};
+use crate::replicate::feed::{Admission, Doubt, Feed};
 use crate::replicate::record::{Record, now_micros};
 use triage::{Post, Triage};
 

@@ -93,10 +93,7 @@ impl Store {
             batch_bytes: (settings.dual_write.reconcile.memory as u64 / 32).max(16 << 10),
             refuses_dumps: false,
             topology,
-            patience: Patience {
-                connect: settings.timeouts.connect,
-                silence: settings.timeouts.request,
-            },
+            patience: Patience::of(settings),
             idle: HashMap::new(),
             field_deadlines: None,
         }

@@ -37,13 +37,13 @@ pub enum Admission {
 #[derive(Debug, Default)]
 pub struct Feed {
     news: Mutex<News>,
-    pub(super) progressed: Notify,
-    pub(super) knocked: Notify,
-    pub(super) admission: watch::Sender<Option<Admission>>,
+    pub progressed: Notify,
+    pub knocked: Notify,
+    pub admission: watch::Sender<Option<Admission>>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct News {
+pub struct News {
     /// Whether there is a shipper at all.
     pub linked: bool,
     /// Everything before this position is applied. `None` while the link is down.
@@ -129,7 +129,7 @@ impl Feed {
         answer
     }
 
-    pub(super) fn news(&self) -> MutexGuard<'_, News> {
+    pub fn news(&self) -> MutexGuard<'_, News> {
         self.news.lock()
     }
 }
