@@ -251,7 +251,7 @@ impl Checker<'_> {
         self.during(span)
             .any(|incident| match incident.fault.trouble {
                 Cut | LostReplies | LateRequests => self.plan.mode != Mode::DualWrite,
-                RestartServer => true,
+                RestartServer | PauseServer => true,
                 _ => false,
             })
     }

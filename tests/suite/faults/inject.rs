@@ -35,6 +35,14 @@ impl World {
                     std::thread::sleep(Duration::from_millis(30));
                 }
             }
+            Trouble::PauseServer => {
+                let masters = match backend {
+                    Backend::Nodes(_) => vec![self.node(dc, pick)],
+                    _ => backend.shards(),
+                };
+                masters[pick % masters.len()].pause();
+                std::thread::sleep(Duration::from_millis(400));
+            }
             Trouble::OutOfMemory => backend.on_every_node("CONFIG SET maxmemory 1"),
             Trouble::RestartServer => backend.kill(self.node(dc, pick)),
             Trouble::Failover => backend.fail_over(pick),
@@ -65,6 +73,7 @@ impl World {
             Trouble::KillProxy => self.proxy(dc, pick).launch(),
             Trouble::PauseProxy => self.proxy(dc, pick).signal(Signal::CONT),
             Trouble::FullDisk => limit_files(self.proxy(dc, pick), None),
+            Trouble::PauseServer => self.backend(dc).nodes().iter().for_each(Redis::resume),
             Trouble::OutOfMemory => self.backend(dc).on_every_node("CONFIG SET maxmemory 0"),
             Trouble::RestartServer | Trouble::Failover => {
                 let index = self.backend_index(dc);

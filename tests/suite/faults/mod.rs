@@ -18,9 +18,10 @@ mod trace;
 mod workload;
 mod world;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
+use crate::support::RaiseOnDrop;
 use history::{History, Incident};
 use plan::Plan;
 use world::World;
@@ -39,15 +40,6 @@ fn the_guarantees_hold_under_random_faults() {
     let fails = |&seed: &u64| std::panic::catch_unwind(|| run(&Plan::new(seed, soak))).is_err();
     let failed: Vec<_> = seeds.filter(fails).collect();
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
-}
-
-/// Ends the threads that watch the flag, also when the test is unwinding.
-struct RaiseOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for RaiseOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
 }
 
 fn run(plan: &Plan) {

@@ -30,6 +30,8 @@ pub enum Trouble {
     /// Requests are held back, and arrive after the proxy has moved on to another connection.
     LateRequests,
     DroppedConnections,
+    /// A master stands still past the proxies' patience, and then runs what it was sent.
+    PauseServer,
     KillProxy,
     PauseProxy,
     FullDisk,
@@ -123,7 +125,13 @@ impl Plan {
     fn fault(&self, rng: &mut Rng) -> Fault {
         use Trouble::*;
         let dc = rng.usize(..self.kinds.len());
-        let mut troubles = vec![DroppedConnections, PauseProxy, Reload, OutOfMemory];
+        let mut troubles = vec![
+            DroppedConnections,
+            PauseServer,
+            PauseProxy,
+            Reload,
+            OutOfMemory,
+        ];
         troubles.extend(match self.kinds[dc] {
             Kind::Nodes => &[
                 Cut,
@@ -160,7 +168,9 @@ fn can_overlap(first: Trouble, second: Trouble) -> bool {
     let part = |trouble| match trouble {
         Cut | Delay | LostReplies | LateRequests => Some("links"),
         KillProxy | PauseProxy | FullDisk | Reload => Some("proxies"),
-        DroppedConnections | OutOfMemory | RestartServer | Failover | Reshard => Some("servers"),
+        DroppedConnections | PauseServer | OutOfMemory | RestartServer | Failover | Reshard => {
+            Some("servers")
+        }
         Switchover => None,
     };
     (part(first).zip(part(second))).is_some_and(|(first, second)| first != second)

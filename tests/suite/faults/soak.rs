@@ -27,7 +27,7 @@ impl Gauges {
             ("descriptors", 16, highest(descriptors)),
             (
                 "journal bytes",
-                16 * MIB,
+                MIB,
                 highest(|proxy| size_of(&proxy.dir().join("journal"))),
             ),
             ("own keys", 16, own_keys.max()),

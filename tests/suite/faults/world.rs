@@ -62,8 +62,10 @@ impl World {
             format!("  {}: {{ {servers} }}\n", dc_name(dc))
         };
         let datacenters: String = (0..plan.kinds.len()).map(datacenter).collect();
+        // Small segments, so that a soak sees many of them freed.
+        let journal = plan.soak.map_or("", |_| ", journal: { max_size: 8MiB }");
         let dual_write = format!(
-            "mode: dual-write\ndual_write: {{ capture: {} }}",
+            "mode: dual-write\ndual_write: {{ capture: {}{journal} }}",
             plan.capture
         );
         let mode = match plan.mode {
