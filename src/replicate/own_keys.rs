@@ -8,6 +8,9 @@ use crate::resp::{Request, Requests, SLOTS, key_slot};
 /// Who captures each replication stream, and how far. The number is the format's version.
 pub const CLAIMS: &str = "__twinspan:capture:1";
 
+/// The streams that have checkpoints in this DC: a hash from replication id to the stream's own DC.
+pub const STREAMS: &str = "__twinspan:streams:1";
+
 /// The smallest number that, as a hash tag, puts a key in `slot`.
 pub fn tag(slot: u16) -> u32 {
     static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {

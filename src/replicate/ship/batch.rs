@@ -22,10 +22,11 @@ use crate::resp::encode;
 /// Touches each checkpoint that is not as expected, and leaves it as it was.
 ///
 /// One that exists is never deleted: while its slot is being moved, Redis would refuse to create it
-/// again. For a missing one, the first `del` lets the script write when Redis is out of memory.
+/// again. Out of memory, Redis refuses a `set`, but not a deadline, nor anything after a `del`.
 pub const GUARD: &str = "for i,k in ipairs(KEYS) do local v=redis.call('get',k) \
-if (v or '')~=ARGV[i] then if v then redis.call('expire',k,9) redis.call('persist',k) \
-else redis.call('del',k) redis.call('set',k,'') redis.call('del',k) end end end";
+if (v or '')~=ARGV[i] then \
+if not v then redis.call('del',k) redis.call('set',k,'') redis.call('del',k) \
+elseif redis.pcall('set',k,v).err then redis.call('expire',k,9) redis.call('persist',k) end end end";
 
 /// What one command inside `MULTI` should answer.
 #[derive(Clone, Copy, Debug)]

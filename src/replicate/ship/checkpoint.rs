@@ -22,9 +22,15 @@ pub fn checkpoint_keys(
     source: SourceId,
     deployment: &Deployment,
 ) -> impl Iterator<Item = Vec<u8>> + use<> {
-    let layout = Layout::of(deployment);
-    let checkpoints = Checkpoints::of_source(source, &layout);
-    (0..layout.lanes() as Lane).map(move |lane| checkpoints.key(lane))
+    Checkpoints::of_source(source, &Layout::of(deployment)).into_keys()
+}
+
+/// The same for the stream with this replication id.
+pub fn stream_checkpoint_keys(
+    id: &str,
+    deployment: &Deployment,
+) -> impl Iterator<Item = Vec<u8>> + use<> {
+    Checkpoints::of_stream(id, &Layout::of(deployment)).into_keys()
 }
 
 /// What a checkpoint can hold.
@@ -151,6 +157,10 @@ impl<T: Value> Checkpoints<T> {
         let mut key = Vec::new();
         self.write_key(lane, &mut key);
         key
+    }
+
+    fn into_keys(self) -> impl Iterator<Item = Vec<u8>> {
+        (0..self.lanes.len() as Lane).map(move |lane| self.key(lane))
     }
 
     pub fn has_unknown(&self) -> bool {

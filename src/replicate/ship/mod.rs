@@ -41,7 +41,7 @@ use super::record::Record;
 use crate::config::Live;
 use crate::journal::{Chunk, Cursor, Journal, Kind, Position, ReadError};
 use crate::topology::Topology;
-pub use checkpoint::checkpoint_keys;
+pub use checkpoint::{checkpoint_keys, stream_checkpoint_keys};
 use session::{Memory, Session};
 pub use status::{LinkStatus, LinkTotals};
 use stop::Stop;

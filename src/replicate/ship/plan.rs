@@ -20,7 +20,10 @@ const MESSAGE_LIFE: Duration = Duration::from_secs(2);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Halt {
     /// Read this stream's checkpoints.
-    Stream(String),
+    Stream {
+        id: String,
+        origin: String,
+    },
     /// Find out whether the remote has this database. A failed `SELECT` would not stop a
     /// transaction, whose writes would go to the wrong one.
     Database(u32),
@@ -106,9 +109,10 @@ impl Planner {
             return Ok(());
         }
         let find_stream = |id: &str| {
-            self.drafts
-                .stream(id)
-                .ok_or_else(|| Halt::Stream(id.into()))
+            self.drafts.stream(id).ok_or_else(|| Halt::Stream {
+                id: id.into(),
+                origin: record.header.origin.into(),
+            })
         };
         let stream = record.header.stream.map(find_stream).transpose()?;
         let flushed = self.inspect(record, entry, stream)?;

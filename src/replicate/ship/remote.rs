@@ -10,6 +10,7 @@ use super::layout::{Lane, Layout};
 use super::stop::Stop;
 use crate::backend::{Connection, Patience, Profile};
 use crate::journal::Position;
+use crate::replicate::own_keys::STREAMS;
 use crate::resp::{Replies, Requests};
 use crate::topology::{Deployment, Node};
 
@@ -131,6 +132,16 @@ impl Remote {
             Some(reply) if reply.is_ok() => Ok(()),
             _ => Err(Stop::overtaken()),
         }
+    }
+
+    /// Notes a stream, so that its checkpoints can be found once it has ended. If that is refused,
+    /// they merely stay.
+    pub async fn list_stream(&mut self, id: &str, origin: &str) -> Result<(), Stop> {
+        let shard = self
+            .layout
+            .shard_of(self.layout.lane_of(STREAMS.as_bytes()));
+        let note = Requests::of(&["HSETNX", STREAMS, id, origin]);
+        self.primaries[shard].ask(&note).await.map(drop)
     }
 
     pub async fn has_database(&mut self, db: u32) -> Result<bool, Stop> {

@@ -162,7 +162,8 @@ impl Session<'_> {
 
     async fn clear(&mut self, halt: Halt, chunk: &Chunk) -> Result<(), Stop> {
         match halt {
-            Halt::Stream(id) => {
+            Halt::Stream { id, origin } => {
+                self.remote.list_stream(&id, &origin).await?;
                 let checkpoints = Checkpoints::of_stream(&id, &self.remote.layout);
                 let checkpoints = self.remote.read(checkpoints).await?;
                 self.planner.drafts.add_stream(id, checkpoints);

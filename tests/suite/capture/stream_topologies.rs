@@ -38,6 +38,38 @@ fn capture_follows_a_cluster_failover() {
 }
 
 #[test]
+fn the_checkpoints_of_a_stream_are_removed_once_it_has_ended() {
+    let (mut a, b) = (Redis::start(), Cluster::start(2, 0));
+    let settings = "dual_write: { capture: replication, journal: { retain: 1s } }";
+    let proxy = proxy_between(&a.yaml(), &b.yaml(), settings);
+    let checkpoints_of = |id: &str| -> usize {
+        let count = |node: &Redis| {
+            node.ok(format!("KEYS __twinspan:stream:{id}:*"))
+                .items()
+                .len()
+        };
+        b.nodes.iter().map(count).sum()
+    };
+    let mut ids = Vec::new();
+    for round in ["1", "2"] {
+        eventually("both shards have the write", || {
+            proxy.run(["MSET", "a", round, "b", round]) == "OK" && b.run("GET b") == round
+        });
+        ids.push(a.info("master_replid"));
+        eventually_eq(|| checkpoints_of(ids.last().unwrap()), 2);
+        if round == "1" {
+            a.restart();
+        }
+    }
+    eventually_eq(|| checkpoints_of(&ids[0]), 0);
+    eventually_eq(
+        || b.run("HGETALL __twinspan:streams:1"),
+        [ids[1].as_str(), "a"],
+    );
+    assert_eq!(checkpoints_of(&ids[1]), 2);
+}
+
+#[test]
 fn resharding_deletes_nothing_remotely() {
     let (a, b) = (Cluster::start(2, 0), Redis::start());
     let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);

@@ -6,6 +6,7 @@ mod lease;
 mod record;
 mod round;
 mod scan;
+mod streams;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ use crate::config::{ConflictPolicy, Settings};
 use intake::Reading;
 pub use lease::Lease;
 use scan::Scan;
+use streams::EndedStreams;
 
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const DATASET_CHECK: Duration = Duration::from_secs(1);
@@ -50,6 +52,7 @@ struct Leader {
     published: Vec<u8>,
     datasets_checked: Option<Instant>,
     datasets_reviewed: Instant,
+    ended_streams: EndedStreams,
     last_failure: Option<String>,
     stalled: Option<(Instant, String)>,
 }
@@ -101,6 +104,7 @@ impl Leader {
             published: Vec::new(),
             datasets_checked: None,
             datasets_reviewed: Instant::now(),
+            ended_streams: EndedStreams::new(),
             last_failure: None,
             stalled: None,
             context,
@@ -173,6 +177,7 @@ impl Leader {
         if self.datasets_reviewed.elapsed() > DATASET_REVIEW {
             self.datasets_reviewed = Instant::now();
             self.review_datasets().await?;
+            self.forget_ended_streams().await?;
         }
         let keys = self.round().await? + self.scan_step().await?;
         self.save().await?;

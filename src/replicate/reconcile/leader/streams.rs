@@ -1,0 +1,77 @@
+//! Removes the checkpoints of replication streams that have ended.
+//!
+//! Each failover or restart begins a new stream, so they would pile up. A stream's checkpoints are
+//! what keeps two journals from both delivering it, so they stay until no journal can.
+
+use std::collections::BTreeMap;
+
+use tokio::time::Instant;
+
+use super::Leader;
+use crate::replicate::own_keys::{CLAIMS, STREAMS};
+use crate::replicate::reconcile::data::Plan;
+use crate::replicate::reconcile::error::Result;
+use crate::replicate::ship::stream_checkpoint_keys;
+
+/// By replication id, when each was first found to have ended.
+pub type EndedStreams = BTreeMap<String, Instant>;
+
+impl Leader {
+    pub(super) async fn forget_ended_streams(&mut self) -> Result<()> {
+        let mut overdue = self.overdue_streams().await?;
+        if overdue.is_empty() {
+            return Ok(());
+        }
+        self.sites.barrier().await?;
+        let still_overdue = self.overdue_streams().await?;
+        overdue.retain(|id| still_overdue.contains(id));
+        for id in overdue {
+            for store in &mut self.sites.stores {
+                let mut plan = Plan::default();
+                stream_checkpoint_keys(&id, &*store.deployment()?)
+                    .for_each(|key| plan.push(&[b"DEL".as_slice(), &key]));
+                store.run_checked(0, &plan).await?;
+                store
+                    .call(&[b"HDEL", STREAMS.as_bytes(), id.as_bytes()])
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The streams that no master and no claim has named for as long as journals keep their past.
+    async fn overdue_streams(&mut self) -> Result<Vec<String>> {
+        let (mut listed, mut named) = (Vec::new(), Vec::new());
+        for store in &mut self.sites.stores {
+            let streams = store.call(&[b"HGETALL", STREAMS.as_bytes()]).await?;
+            let streams = streams.view().pairs();
+            // Nothing can be said of a DC that this proxy has yet to be told of.
+            let is_known = |dc: &str| self.settings.datacenters.contains_key(dc);
+            let streams = streams.filter(|(_, dc)| dc.text().is_some_and(is_known));
+            listed.extend(streams.filter_map(|(id, _)| Some(id.text()?.to_owned())));
+        }
+        if listed.is_empty() {
+            return Ok(listed);
+        }
+        for store in &mut self.sites.stores {
+            named.push(store.call(&[b"HGETALL", CLAIMS.as_bytes()]).await?);
+            for master in store.deployment()?.primaries()? {
+                let question: [&[u8]; 2] = [b"INFO", b"replication"];
+                named.push(store.call_node(&master, 0, &question).await?);
+            }
+        }
+        listed.retain(|id| {
+            let finder = memchr::memmem::Finder::new(id);
+            (named.iter()).all(|reply| finder.find(reply.view().frame()).is_none())
+        });
+        let before = std::mem::take(&mut self.ended_streams);
+        for id in listed {
+            let since = before.get(&id).copied().unwrap_or_else(Instant::now);
+            self.ended_streams.insert(id, since);
+        }
+        let grace = self.settings.dual_write.journal.retain;
+        let ended = self.ended_streams.iter();
+        let overdue = ended.filter(|(_, since)| since.elapsed() >= grace);
+        Ok(overdue.map(|(id, _)| id.clone()).collect())
+    }
+}
