@@ -27,6 +27,9 @@ pub struct Cursor {
     pub dropped: bool,
     /// The position that the reader last stored at the other end, and expects to find there.
     pub stored: Option<Position>,
+    /// The other end has been told of some records, and knows from then on how far that has got.
+    #[serde(default)]
+    pub reported: bool,
 }
 
 /// Replaced as a whole. Losing it loses no record.

@@ -107,6 +107,20 @@ fn a_write_that_the_proxy_died_before_journalling_reaches_the_remote() {
 }
 
 #[test]
+fn what_a_proxy_delivered_before_its_first_trail_is_still_compared() {
+    let (a, b) = (Redis::start(), Redis::start());
+    b.ok("ACL SETUSER default -hset -xadd");
+    let mut dcs = DualWrite::between(a, b, "");
+    let script = "redis.call('SET', KEYS[1], table.concat(redis.call('TIME')))";
+    dcs.proxy.ok(["EVAL", script, "1", "clock"]);
+    eventually_eq(|| dcs.b.ok("EXISTS clock"), 1);
+    dcs.proxy.kill();
+    dcs.b.ok("ACL SETUSER default +@all");
+    dcs.proxy.launch();
+    dcs.assert_converges();
+}
+
+#[test]
 fn one_writer_on_a_healthy_link_causes_almost_no_reads() {
     let (dcs, _in_b) = both_active(WITH_REPLIES);
     let mut client = dcs.proxy.client();

@@ -69,11 +69,13 @@ fn a_dead_connections_batch_arrives_after_the_reconnect() {
     eventually_eq(|| dcs.b.ok("GET n"), "3");
 
     // The relay passes on what the dead process had sent before it sees that it is gone.
-    let guards_touched = dcs.b.calls("del");
+    let before = ["watch", "exec"].map(|command| (command, dcs.b.calls(command)));
     dcs.heal();
-    eventually("the late batch's guard has run", || {
-        dcs.b.calls("del") > guards_touched
-    });
+    for (command, calls) in before {
+        eventually("the late batch has arrived", || {
+            dcs.b.calls(command) > calls
+        });
+    }
     count_up(&dcs.proxy, 1);
     assert_counted_once(&dcs.b, 4);
     assert_eq!(dcs.b.ok("STRLEN text"), value.len() as i64);

@@ -152,6 +152,13 @@ impl Courier {
         }
         if let Some(trailed) = trailed {
             self.feed.news().forget(trailed);
+            let journal = &self.context.journal;
+            if journal
+                .cursor(&self.store.dc)
+                .is_some_and(|it| !it.reported)
+            {
+                journal.update_cursor(&self.store.dc, |cursor| cursor.reported = true);
+            }
         }
         self.copy_in_line(&presence.writes_to, copies).await?;
         Ok(match (linked, hurry) {
@@ -168,7 +175,10 @@ impl Courier {
             .remove(&self.context.journal.source())
             .unwrap_or_default();
         if self.informed.replace(Instant::now()).is_none() {
-            (self.trailed, self.delivered) = (own.trailed, own.delivered);
+            // An earlier process may have delivered records and died before its first visit.
+            let cursor = self.context.journal.cursor(&self.store.dc);
+            let unreported = cursor.filter(|it| !it.reported).map(|it| it.floor);
+            (self.trailed, self.delivered) = (own.trailed.or(unreported), own.delivered);
         }
         others.retain(|_, other| !other.left);
         let overdue = now_micros() - (PAUSE * 4).as_micros() as u64;
