@@ -145,7 +145,8 @@ impl Checker<'_> {
         };
         let says = |words| self.history.problems.contains(words);
         says("set back") && struck_by(&[Trouble::Failover]) > 0
-            || says("keys differ") && struck_by(&[Trouble::Failover, Trouble::RestartServer]) > 1
+            || (says("keys differ") || says("1 key differs"))
+                && struck_by(&[Trouble::Failover, Trouble::RestartServer]) > 1
     }
 
     fn nothing_ran_twice_or_in_part(&mut self) {
