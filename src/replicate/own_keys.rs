@@ -25,15 +25,21 @@ pub fn tag(slot: u16) -> u32 {
 }
 
 /// Takes the keys out, runs the command in `ARGV`, puts them back, and gives the command's reply.
-/// Deleting first also lets the script write while Redis is out of memory. A key whose Cluster
-/// slot is being moved cannot be put back.
+/// Deleting first also lets the script write while Redis is out of memory.
+///
+/// A key whose Cluster slot is being moved could not be put back. Asking for a missing key in that
+/// slot shows this, and the script then does nothing.
 const SCRIPT: &str = "\
 redis.call('select', 0)
 local kept = {}
 for i, key in ipairs(redis.call('keys', ARGV[1])) do
+  local missing = (key:match('{.+}') and key or '{' .. key .. '}') .. '?'
+  if type(redis.pcall('pttl', missing)) ~= 'number' then
+    return redis.error_reply('TRYAGAIN Twinspan cannot flush a shard while one of its slots is being moved')
+  end
   kept[i] = {key, math.max(redis.call('pttl', key), 0), redis.call('dump', key)}
-  redis.call('del', key)
 end
+for _, key in ipairs(kept) do redis.call('del', key[1]) end
 local reply = redis.pcall(unpack(ARGV, 2))
 for _, key in ipairs(kept) do redis.pcall('restore', unpack(key)) end
 return reply";

@@ -9,9 +9,11 @@ use super::drafts::{Drafts, StreamIndex};
 use super::history::History;
 use super::layout::Lane;
 use super::route::{self, Route};
+use crate::command::RESERVED_PREFIX;
 use crate::journal::{Chunk, Entry, Kind, Position};
 use crate::replicate::feed::Doubt;
-use crate::replicate::record::{BadRecord, Expect, Item, Op, Record};
+use crate::replicate::own_keys;
+use crate::replicate::record::{BadRecord, Expect, Item, Op, Record, Traits};
 
 /// An older message is not published: its subscribers would take it for news.
 const MESSAGE_LIFE: Duration = Duration::from_secs(2);
@@ -188,7 +190,16 @@ impl Planner {
             expect,
             item: Some(number),
         };
+        let is_cluster = self.drafts.layout.is_cluster();
         let writes = &mut self.drafts.open(lane, step.record_end).writes;
+        if is_cluster
+            && matches!(item.op, Op::Command(it) if it.facts.traits.contains(Traits::SCRIPT))
+        {
+            // In a moving slot Redis would stop the script half-way, at the first key that is not
+            // there. Naming such a key makes it turn the whole transaction away.
+            let missing = format!("{RESERVED_PREFIX}missing:{{{}}}", own_keys::tag(lane));
+            writes.push_args(0, &[b"GET", missing.as_bytes()], Check::OWN);
+        }
         match item.op {
             Op::Publish { .. } if is_stale => plan.stale_messages += 1,
             Op::Publish { frame } => writes.push(0, frame, check(Expect::Anything)),

@@ -11,7 +11,7 @@ use super::stop::Stop;
 use crate::backend::{Connection, Patience, Profile};
 use crate::journal::Position;
 use crate::replicate::own_keys::STREAMS;
-use crate::resp::{Replies, Requests};
+use crate::resp::{Replies, Reply, Requests};
 use crate::topology::{Deployment, Node};
 
 pub struct Remote {
@@ -142,6 +142,17 @@ impl Remote {
             .shard_of(self.layout.lane_of(STREAMS.as_bytes()));
         let note = Requests::of(&["HSETNX", STREAMS, id, origin]);
         self.primaries[shard].ask(&note).await.map(drop)
+    }
+
+    /// A node's own line in `CLUSTER NODES` lists such slots in brackets.
+    pub async fn is_moving_slots(&mut self, shard: usize) -> Result<bool, Stop> {
+        if !self.layout.is_cluster() {
+            return Ok(false);
+        }
+        let question = Requests::of(&["CLUSTER", "NODES"]);
+        let nodes = self.primaries[shard].demand(&question).await?;
+        let nodes = nodes.last().and_then(Reply::text).unwrap_or_default();
+        Ok(nodes.contains("->-") || nodes.contains("-<-"))
     }
 
     pub async fn has_database(&mut self, db: u32) -> Result<bool, Stop> {

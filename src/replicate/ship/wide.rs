@@ -68,6 +68,9 @@ impl Session<'_> {
                 self.send_drafts().await?;
                 continue;
             }
+            if self.remote.is_moving_slots(shard).await? {
+                return Err(Stop::migrating());
+            }
             for (item, _) in wide.clone() {
                 if let Op::Flush { slots, .. } = item.op
                     && !slots.is_all()

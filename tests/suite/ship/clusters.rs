@@ -122,6 +122,60 @@ fn a_batch_that_is_turned_away_from_a_moving_slot_leaves_its_checkpoint() {
 }
 
 #[test]
+fn a_script_waits_for_a_moving_slot_rather_than_run_in_part() {
+    let (local, remote) = (Redis::start(), Cluster::start(2, 0));
+    let proxy = proxy_between(local.yaml(), remote.yaml());
+    proxy.ok("INCR {n}old");
+    eventually_eq(|| remote.run("GET {n}old"), "1");
+    let migration = remote.begin_migration(remote.slot_of("n"), another_master(&remote, "n"));
+    let script = "redis.call('incr', KEYS[1]) redis.call('set', '{n}new', 1)";
+    proxy.ok(["EVAL", script, "1", "{n}old"]);
+    wait_for_problem(&proxy, "is being moved");
+    assert_eq!(remote.run("GET {n}old"), "1");
+    migration.finish();
+    eventually_eq(|| remote.run("MGET {n}old {n}new"), ["2", "1"]);
+}
+
+#[test]
+fn no_shard_is_flushed_while_one_of_its_slots_moves() {
+    let (local, remote) = (Cluster::start(2, 0), Cluster::start(2, 0));
+    let proxy = proxy_between(local.yaml(), remote.yaml());
+    let in_b = Proxy::start(&dual_write_yaml(
+        &[("a", local.yaml()), ("b", remote.yaml())],
+        "local_dc: b",
+    ));
+    proxy
+        .client()
+        .pipeline((0..20).map(|key| format!("SET k{key} 1")));
+    assert_converges(&local, &remote);
+    let checkpoints = || -> usize {
+        let count = |node: &Redis| node.ok("KEYS __twinspan:checkpoint:*").items().len();
+        remote.nodes.iter().map(count).sum()
+    };
+    let before = checkpoints();
+    let migration = remote.begin_migration(remote.slot_of("k0"), another_master(&remote, "k0"));
+    for key in remote
+        .master_of("k0")
+        .ok(format!("CLUSTER GETKEYSINSLOT {} 9", remote.slot_of("k0")))
+        .texts()
+    {
+        if key.starts_with("__twinspan:checkpoint:") {
+            migration.move_key(&key);
+        }
+    }
+    // The shard that has received a checkpoint refuses, and a link waits.
+    assert!(in_b.run("FLUSHALL").is_error());
+    proxy.ok("FLUSHALL");
+    wait_for_problem(&proxy, "is being moved");
+    assert!(checkpoints() >= before);
+    migration.finish();
+    proxy.ok("SET last 1");
+    eventually_eq(|| remote.run("GET last"), "1");
+    assert_converges(&local, &remote);
+    assert_eq!(link_count(&proxy, "b", "lost_checkpoints"), 0);
+}
+
+#[test]
 fn a_cluster_takes_a_standalones_wide_commands() {
     let (local, remote) = (Redis::start(), Cluster::start(2, 0));
     let mut proxy = proxy_between(local.yaml(), remote.yaml());
