@@ -43,9 +43,11 @@ impl Marks {
     pub const RACED: Self = Self(1 << 9);
     /// Concurrent with a write in another DC. Never in the trail itself.
     pub const CONTESTED: Self = Self(1 << 10);
+    /// No client's write, but a move between shards. It is a reason to compare, and no rival.
+    pub const MOVED: Self = Self(1 << 11);
 
     /// Each of these makes the key a suspect.
-    pub const SUSPICIOUS: Self = Self(0b111_1110);
+    pub const SUSPICIOUS: Self = Self(0b1000_0111_1110);
 
     /// Whether any of `other` is set.
     pub fn has(self, other: Self) -> bool {

@@ -201,11 +201,13 @@ pub enum Reason {
     InDoubt = 1,
     /// The write ran, and cannot be replayed: its key has to be copied.
     NotReplayed = 2,
+    /// It went from one shard to another, which can hide a deletion or reorder its writes.
+    Moved = 3,
 }
 
 impl Reason {
     fn from_code(code: u8) -> Option<Self> {
-        [Self::InDoubt, Self::NotReplayed]
+        [Self::InDoubt, Self::NotReplayed, Self::Moved]
             .into_iter()
             .find(|&reason| reason as u8 == code)
     }

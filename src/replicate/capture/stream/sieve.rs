@@ -133,7 +133,7 @@ impl Sieve {
             // A key that arrives from another shard is in the other DCs already. Comparing it
             // catches writes from the two shards' streams that were delivered out of order.
             Some(_) if request.is(0, "restore-asking") || self.is_import(request, spec) => {
-                add_suspects(record, request, spec, Reason::NotReplayed);
+                add_suspects(record, request, spec, Reason::Moved);
             }
             Some(rule) => {
                 let emit =
@@ -163,13 +163,13 @@ impl Sieve {
         for key in request.args().skip(1).filter(|key| !is_reserved(key)) {
             let expired = self.deadlines.deleted(self.db, key, now);
             if self.imports.include(key) {
-                record.suspect(key, Reason::NotReplayed);
+                record.suspect(key, Reason::Moved);
             } else if !may_be_housekeeping(request) {
                 deleted.push(key);
             } else if expired == Expired::Yes {
                 // The other DCs expire their copies themselves, unless they have renewed them.
             } else if self.causes.may_have_moved(key) {
-                record.suspect(key, Reason::NotReplayed);
+                record.suspect(key, Reason::Moved);
             } else if request.len() > 2 {
                 // Keys expire and are evicted one at a time.
                 deleted.push(key);

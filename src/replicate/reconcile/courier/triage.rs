@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::journal::SourceId;
 use crate::replicate::reconcile::trail::{Entry, Marks, Write};
-use crate::replicate::record::{Command, Op, Record, Traits};
+use crate::replicate::record::{Command, Op, Reason, Record, Traits};
 
 /// A write that took longer, in microseconds, may have outlived a deadline that nobody recalls.
 const LATE: u64 = 1_000_000;
@@ -115,9 +115,12 @@ impl Triage {
                         entry.push(&self.judge(Write { key, ..write }, command));
                     }
                 }
-                Op::Suspect { key, .. } => entry.push(&Write {
+                Op::Suspect { key, reason } => entry.push(&Write {
                     key,
-                    marks: Marks::UNREPLAYED,
+                    marks: match reason {
+                        Reason::Moved => Marks::MOVED,
+                        Reason::InDoubt | Reason::NotReplayed => Marks::UNREPLAYED,
+                    },
                     ..write
                 }),
                 Op::Flush { .. } => entry.push(&Write {

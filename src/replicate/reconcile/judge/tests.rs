@@ -411,3 +411,12 @@ fn what_does_not_fit_calls_for_a_scan() {
     forgotten.write("b1", [200, 900], SET);
     assert_eq!(dcs(&forgotten).as_deref(), Some("ab"));
 }
+
+#[test]
+fn moving_a_key_between_shards_does_not_make_its_dc_the_latest_writer() {
+    let mut case = case();
+    case.write("a1", [100, 300], PLAIN)
+        .write("b1", [200, 400], Marks::MOVED);
+    assert_eq!(case.verdict(), (Action::CopyFrom(B), Loss::Unexplained));
+    assert_eq!(case.unrecorded("a").action(), Action::CopyFrom(A));
+}

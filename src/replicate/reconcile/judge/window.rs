@@ -147,7 +147,7 @@ impl Window {
     fn index_entry(&mut self, link: &Arc<Link>, entry: &Entry, suspects: &mut Suspects) {
         for write in entry
             .writes()
-            .filter(|write| !write.marks.has(Marks::ALL_KEYS))
+            .filter(|write| !write.marks.has(Marks::ALL_KEYS | Marks::MOVED))
         {
             let spans = self
                 .index

@@ -156,14 +156,22 @@ impl Leader {
                 self.sites.barrier().await?;
                 self.take_in().await?;
             }
+            let marks_of =
+                |leader: &Self, key: &&[u8]| leader.marks_against(&Key::new(page.db, key));
+            let symptoms: Vec<Marks> = keys.iter().map(|key| marks_of(self, key)).collect();
             let findings = self
                 .sites
                 .look_again(page.db, &keys, &before, false)
                 .await?;
-            for (key, finding) in keys.iter().zip(findings) {
-                let marks = self.marks_against(&Key::new(page.db, key));
-                let explained = marks.has(
+            // The write that explains a contradiction may be in a trail that is still to come.
+            if symptoms.iter().any(|marks| marks.has(Marks::CONTRADICTED)) {
+                self.sites.barrier().await?;
+                self.take_in().await?;
+            }
+            for ((key, finding), marks) in keys.iter().zip(findings).zip(symptoms) {
+                let explained = (marks | marks_of(self, key)).has(
                     Marks::SCRIPT
+                        | Marks::MOVED
                         | Marks::UNREPLAYED
                         | Marks::LATE
                         | Marks::RACED
