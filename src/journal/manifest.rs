@@ -27,9 +27,9 @@ pub struct Cursor {
     pub dropped: bool,
     /// The position that the reader last stored at the other end, and expects to find there.
     pub stored: Option<Position>,
-    /// The other end has been told of some records, and knows from then on how far that has got.
+    /// The other end has yet to be told how far the records have been reported to it.
     #[serde(default)]
-    pub reported: bool,
+    pub unreported: bool,
 }
 
 /// Replaced as a whole. Losing it loses no record.

@@ -227,6 +227,7 @@ impl Journal {
             let cursor = Cursor {
                 confirmed: from,
                 floor: from,
+                unreported: true,
                 ..Cursor::default()
             };
             log.ledger.insert(name, cursor, Instant::now());

@@ -175,6 +175,11 @@ impl Links {
             .all(|running| running.removed_at.is_some() || has_all(running))
     }
 
+    pub fn owes_a_removed_dc(&self) -> bool {
+        let owes = |running: &Running| running.owed_since_removal() > Some(0);
+        self.running.lock().values().any(owes)
+    }
+
     /// Ends all shipping. The links still answer for their status.
     pub fn stop(&self) {
         self.running

@@ -116,7 +116,8 @@ impl Replicator {
         let drained = tokio::time::timeout(grace, draining).await.is_ok();
         self.follower.abort();
         self.links.stop();
-        self.reconciler.shutdown(drained).await;
+        let owes_nothing = drained && !self.links.owes_a_removed_dc();
+        self.reconciler.shutdown(owes_nothing).await;
         self.journal.close();
         self.links.status()
     }

@@ -17,6 +17,9 @@ mod status;
 mod stream;
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
 
 use crate::backend::{Batch, Failure, Outcome, Pipeline, Profile};
 use crate::command::Catalog;
@@ -67,6 +70,19 @@ struct Shared {
     own: Arc<OwnConnections>,
     rights: Rights,
     counters: Counters,
+    /// Cancelled once the reconciler knows of this source, or that has been waited for in vain.
+    announced: CancellationToken,
+}
+
+impl Shared {
+    /// Repairs wait only for the sources that they know of, so the first write lets the news go first.
+    async fn await_announcement(&self) {
+        const PATIENCE: Duration = Duration::from_secs(1);
+        if !self.announced.is_cancelled() {
+            let _in_vain = tokio::time::timeout(PATIENCE, self.announced.cancelled()).await;
+            self.announced.cancel();
+        }
+    }
 }
 
 /// A key to be read in order with the captured writes, and journalled at that very point.
@@ -90,6 +106,7 @@ impl Capture {
             journal,
             rights: Rights::default(),
             counters: Counters::default(),
+            announced: CancellationToken::new(),
         });
         let source = match mode {
             CaptureMode::Proxy => Source::Replies(ReplyCapture::new(shared.clone())),
@@ -110,6 +127,7 @@ impl Capture {
         if !plan.has(|_| true) {
             return pipeline.submit(batch).await;
         }
+        self.shared.await_announcement().await;
         if let Some(dc) = cluster_target(&settings, context) {
             let refused = fit::refuse_misfits(&mut plan, &batch.requests, catalog, dc);
             self.shared.counters.refused_writes.add(refused);
@@ -178,6 +196,11 @@ impl Capture {
             Source::Replies(_) => true,
             Source::Stream(capture) => capture.is_ready(),
         }
+    }
+
+    /// Some DC's registry now has this source.
+    pub fn announced(&self) {
+        self.shared.announced.cancel();
     }
 
     pub fn status(&self) -> CaptureStatus {

@@ -70,6 +70,32 @@ fn the_checkpoints_of_a_stream_are_removed_once_it_has_ended() {
 }
 
 #[test]
+fn a_dc_keeps_a_streams_checkpoint_while_a_proxy_has_no_link_to_it() {
+    let (a, b, c) = (Redis::start(), Redis::start(), Redis::start());
+    let settings = "dual_write: { capture: replication, journal: { retain: 1s } }";
+    let with_c = merge_yaml(
+        settings,
+        &format!("datacenters: {{ c: {{ {} }} }}", c.yaml()),
+    );
+    let leader = proxy_between(&a.yaml(), &b.yaml(), &with_c);
+    leader.ok("INCR n");
+    eventually_eq(|| c.ok("GET n"), "1");
+    leader.wait_for_status("it does the repairs", |status| {
+        status["replication"]["reconcile"]["leader"].is_string()
+    });
+    let _without_c = proxy_between(&a.yaml(), &b.yaml(), settings);
+    let checkpoint = format!("EXISTS __twinspan:stream:{}", a.info("master_replid"));
+    assert_eq!(b.ok(&*checkpoint), 1);
+    a.ok("DEBUG CHANGE-REPL-ID");
+    a.ok("CLIENT KILL TYPE replica");
+    eventually_eq(|| b.ok(&*checkpoint), 0);
+    // By the time that the leader has looked again, it would have been to `c`.
+    let looks = c.calls("hgetall");
+    eventually("the leader goes on", || c.calls("hgetall") > looks + 20);
+    assert_eq!(c.ok(&*checkpoint), 1);
+}
+
+#[test]
 fn resharding_deletes_nothing_remotely() {
     let (a, b) = (Cluster::start(2, 0), Redis::start());
     let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);

@@ -294,6 +294,21 @@ fn a_retired_proxy_that_comes_back_does_not_double_its_backlog() {
 }
 
 #[test]
+fn a_proxy_is_in_the_registry_before_its_first_write_runs() {
+    let (a, b) = (Redis::start(), Redis::start());
+    let mut proxy = without_proxy(&a.yaml(), &b.yaml(), WITH_REPLIES);
+    // Twice, since a proxy that has retired itself must announce its return.
+    for _ in 0..2 {
+        proxy.launch();
+        eventually("a write runs", || proxy.run("SET k v") == "OK");
+        let entries = [&a, &b].map(|server| server.ok("HVALS __twinspan:{reconcile}:sources"));
+        let mut entries = entries.iter().flat_map(Value::texts);
+        assert!(entries.any(|entry| entry.contains(r#""left":false"#)));
+        proxy.stop();
+    }
+}
+
+#[test]
 fn a_proxy_that_stops_with_nothing_to_deliver_retires_itself() {
     let (dcs, mut in_b) =
         both_active("dual_write: { reconcile: { silent_after: 1h } }\ntimeouts: { shutdown: 1s }");

@@ -294,6 +294,7 @@ impl Follower {
         obsolete: &[String],
     ) -> Result<(), Trouble> {
         let (shared, node) = (self.capture.shared.clone(), self.post.node.clone());
+        shared.await_announcement().await;
         let from = match start.from {
             Some(from) => from,
             None => Master::end_of_stream(&shared.own, &node).await?,

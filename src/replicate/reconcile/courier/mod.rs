@@ -48,6 +48,8 @@ pub struct Courier {
     /// A promise in the making. Finding its position can take longer than a visit waits.
     settling: Option<(u64, AbortOnDropHandle<Position>)>,
     skips_reported: u64,
+    /// The first visit waits for nothing, since clients wait for it.
+    has_visited: bool,
 }
 
 impl Courier {
@@ -63,6 +65,7 @@ impl Courier {
             promise: None,
             settling: None,
             skips_reported: 0,
+            has_visited: false,
         }
     }
 
@@ -76,11 +79,14 @@ impl Courier {
         let visits = async {
             loop {
                 // The shipper reports a DC that cannot be reached, and the leader its effect.
-                let pause = self.visit(false).await.unwrap_or_else(|error| {
-                    tracing::debug!(dc, "cannot leave the trail: {error}");
-                    PAUSE
-                });
-                sleep(pause).await;
+                let version = context.topology.version();
+                match self.visit(false).await {
+                    Ok(pause) => sleep(pause).await,
+                    Err(error) => {
+                        tracing::debug!(dc, "cannot leave the trail: {error}");
+                        let _no_news = timeout(PAUSE, context.topology.changed(version)).await;
+                    }
+                }
             }
         };
         tokio::select! {
@@ -116,7 +122,7 @@ impl Courier {
             self.read_registry().await?;
         }
         let linked = self.feed.news().linked;
-        if linked && !left {
+        if linked && !left && self.has_visited {
             let _ = timeout(PAUSE, self.await_promise()).await;
         }
         let (mut post, skips) = (Post::default(), self.feed.news().skips);
@@ -147,6 +153,9 @@ impl Courier {
             .await?;
 
         (self.trailed, self.delivered, self.skips_reported) = (trailed, presence.delivered, skips);
+        if !std::mem::replace(&mut self.has_visited, true) {
+            self.context.capture.announced();
+        }
         if delivered.is_some() {
             self.promise = None;
         }
@@ -155,9 +164,9 @@ impl Courier {
             let journal = &self.context.journal;
             if journal
                 .cursor(&self.store.dc)
-                .is_some_and(|it| !it.reported)
+                .is_some_and(|it| it.unreported)
             {
-                journal.update_cursor(&self.store.dc, |cursor| cursor.reported = true);
+                journal.update_cursor(&self.store.dc, |cursor| cursor.unreported = false);
             }
         }
         self.copy_in_line(&presence.writes_to, copies).await?;
@@ -177,7 +186,7 @@ impl Courier {
         if self.informed.replace(Instant::now()).is_none() {
             // An earlier process may have delivered records and died before its first visit.
             let cursor = self.context.journal.cursor(&self.store.dc);
-            let unreported = cursor.filter(|it| !it.reported).map(|it| it.floor);
+            let unreported = cursor.filter(|it| it.unreported).map(|it| it.floor);
             (self.trailed, self.delivered) = (own.trailed.or(unreported), own.delivered);
         }
         others.retain(|_, other| !other.left);

@@ -11,6 +11,7 @@ use super::Leader;
 use crate::replicate::own_keys::{CLAIMS, STREAMS};
 use crate::replicate::reconcile::data::Plan;
 use crate::replicate::reconcile::error::Result;
+use crate::replicate::reconcile::registry::Presence;
 use crate::replicate::ship::stream_checkpoint_keys;
 
 /// By replication id, when each was first found to have ended.
@@ -25,8 +26,15 @@ impl Leader {
         self.sites.barrier().await?;
         let still_overdue = self.overdue_streams().await?;
         overdue.retain(|id| still_overdue.contains(id));
+        // A proxy that has had a DC removed from its file keeps its backlog, and no barrier sees that.
+        let registry = self.sites.registry().await?;
+        let sources = registry.newest();
+        let is_covered = |dc: &String| {
+            let covers = |it: &&Presence| it.left || it.dc == *dc || it.links.contains(dc);
+            sources.values().all(covers)
+        };
         for id in overdue {
-            for store in &mut self.sites.stores {
+            for store in self.sites.stores.iter_mut().filter(|it| is_covered(&it.dc)) {
                 let mut plan = Plan::default();
                 stream_checkpoint_keys(&id, &*store.deployment()?)
                     .for_each(|key| plan.push(&[b"DEL".as_slice(), &key]));
