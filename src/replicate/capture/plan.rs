@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::backend::{Batch, Failure, Outcome, Pipeline};
 use crate::command::effect::Rule;
-use crate::command::{Catalog, Handling};
+use crate::command::{Catalog, Handling, LastLookup};
 use crate::resp::{Replies, Request, Requests};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,8 +57,9 @@ pub enum Sending {
 impl Plan {
     pub fn of(requests: &Requests, catalog: &Catalog, mut db: u32, publishes: bool) -> Self {
         let (mut transactions, mut opened) = (Vec::new(), None);
+        let mut last = LastLookup::default();
         let step = |(index, request): (usize, Request<'_>)| {
-            let spec = catalog.lookup(request);
+            let spec = catalog.lookup_next(request, &mut last);
             let role = match spec.handling {
                 Handling::Multi => Role::Multi,
                 Handling::Exec => Role::Exec,
