@@ -50,5 +50,6 @@ async fn has_caught_up(site: Site) -> anyhow::Result<bool> {
         .iter()
         .flat_map(|replication| &replication.links);
     Ok(links.all(|link| link.backlog_records == 0)
-        && status.topology.nodes.iter().all(|node| node.up))
+        && status.topology.nodes.iter().all(|node| node.up)
+        && status.problems.is_empty())
 }

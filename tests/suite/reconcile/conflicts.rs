@@ -292,10 +292,8 @@ fn random_writes_through_partitions_converge_and_keep_every_increment() {
             .then_some(())
             .ok_or(verified.to_string())
     });
-    match capture().as_str() {
-        "proxy" => dcs.assert_converges(),
-        _ => assert_replicates(&dcs.a, &dcs.b),
-    }
+    // Repairs do not count a consumer that holds nothing as a difference.
+    assert_replicates(&dcs.a, &dcs.b);
     assert_eq!(dcs.a.ok("GET tally"), "1200");
 }
 
