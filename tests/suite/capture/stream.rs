@@ -121,6 +121,23 @@ fn a_proxy_shows_how_far_behind_the_holder_is() {
 }
 
 #[test]
+fn a_write_that_is_captured_late_does_not_pass_for_the_latest() {
+    let mut setup =
+        DualWrite::with("dual_write: { capture: replication, reconcile: { clock_skew: 1ms } }");
+    let in_b = setup.start_proxy("b");
+    setup.proxy.ok("SET k first");
+    setup.assert_converges();
+    setup.proxy.kill();
+    setup.a.ok("SET k earlier");
+    in_b.ok("SET k later");
+    eventually_eq(|| setup.a.ok("GET k"), "later");
+    setup.proxy.launch();
+    await_delivery(&setup.proxy, &setup.b);
+    setup.assert_converges();
+    assert_eq!(setup.a.ok("GET k"), "later");
+}
+
+#[test]
 fn a_restart_resumes_in_the_right_database() {
     let mut setup = DualWrite::with(BY_STREAM);
     let mut direct = setup.a.client();

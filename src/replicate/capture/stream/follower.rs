@@ -13,9 +13,10 @@ use super::progress::Milestones;
 use super::psync::{self, Trouble};
 use super::reader::Reader;
 use super::store::{Store, Stored};
+use super::timeline::Timeline;
 use crate::journal::Position;
 use crate::replicate::capture::items::slots_of;
-use crate::replicate::record::{SlotRange, unix_ms};
+use crate::replicate::record::{SlotRange, now_micros, unix_ms};
 use crate::topology::Tick;
 
 /// How often the holder stores its progress, and the others look at it.
@@ -169,6 +170,9 @@ impl Follower {
         }
         self.post.state.send_modify(|state| {
             if let Some(claim) = &mut state.claim {
+                if claim.journalled.offset >= master.offset {
+                    claim.journalled.time = now_micros();
+                }
                 term.deliveries
                     .push(state.journal_end, claim.journalled.clone());
                 if let Some(delivered) = term.deliveries.reach(&confirmed) {
@@ -303,6 +307,12 @@ impl Follower {
         if let Some(why) = start.gap {
             self.capture.report_gap(&self.post, why);
         }
+        let before = self.post.state.borrow().claim.clone();
+        let timeline = Timeline::new(
+            &from,
+            before.as_ref().map(|it| &it.journalled),
+            master.offset,
+        );
         let claim = Claim {
             holder: shared.journal.source(),
             until: master.time + milliseconds(self.lease()),
@@ -338,6 +348,7 @@ impl Follower {
             self.post.clone(),
             master.clone(),
             &from,
+            timeline,
         );
         self.holder_away_since = None;
         self.term = Some(Term {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::imports::Imports;
 use crate::replicate::capture::own::OwnConnections;
+use crate::replicate::record::now_micros;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
 use crate::topology::report::Info;
@@ -16,6 +17,9 @@ pub struct Point {
     pub offset: u64,
     /// The database that the stream has selected there.
     pub db: u32,
+    /// About when the stream was there, in microseconds since the Unix epoch. 0 if that is not known.
+    #[serde(default)]
+    pub time: u64,
     #[serde(default, skip_serializing_if = "Imports::is_empty")]
     pub imports: Imports,
 }
@@ -65,6 +69,7 @@ impl Master {
         Ok(Point {
             id: master.id,
             offset: master.offset,
+            time: now_micros(),
             ..Point::default()
         })
     }

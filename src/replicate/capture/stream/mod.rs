@@ -20,6 +20,7 @@ mod reader;
 mod sieve;
 mod store;
 mod supervisor;
+mod timeline;
 mod units;
 
 use std::collections::BTreeMap;

@@ -13,10 +13,11 @@ use super::master::{Master, Point};
 use super::post::Post;
 use super::psync::ACKNOWLEDGE_NOTHING;
 use super::sieve::{Setting, Sieve, is_flush};
+use super::timeline::Timeline;
 use super::units::{Unit, Units};
 use crate::backend::Stream;
 use crate::journal::Refused;
-use crate::replicate::record::{Header, RecordBuilder, unix_ms};
+use crate::replicate::record::{Header, RecordBuilder, now_micros, unix_ms};
 use crate::resp::Request;
 
 const READ_SIZE: usize = 128 << 10;
@@ -31,6 +32,7 @@ pub struct Reader {
     /// As it was when the stream was joined.
     master: Master,
     sieve: Sieve,
+    timeline: Timeline,
     record: RecordBuilder,
     /// The end of the last unit that was sifted.
     offset: u64,
@@ -39,13 +41,20 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(capture: Arc<StreamCapture>, post: Arc<Post>, master: Master, from: &Point) -> Self {
+    pub fn new(
+        capture: Arc<StreamCapture>,
+        post: Arc<Post>,
+        master: Master,
+        from: &Point,
+        timeline: Timeline,
+    ) -> Self {
         let sieve = Sieve::new(from, &master);
         Self {
             capture,
             post,
             master,
             sieve,
+            timeline,
             record: RecordBuilder::default(),
             offset: from.offset,
             handed_over: 0,
@@ -140,7 +149,9 @@ impl Reader {
             let stands_alone = has(|request| {
                 is_flush(request) || request.is(0, "function") || request.is(0, "swapdb")
             });
-            if stands_alone || leaves_fork || copy.is_some() {
+            // A record has one time, and the end of the backlog can be much older than what follows.
+            let leaves_backlog = self.offset <= self.master.offset && self.master.offset < unit.end;
+            if stands_alone || leaves_fork || leaves_backlog || copy.is_some() {
                 self.end_record().await;
                 self.begin_record(unit);
             }
@@ -181,7 +192,9 @@ impl Reader {
     fn header(&self, unit: &Unit) -> Header<'_> {
         Header {
             stream: Some(self.master.id_at(unit.end)),
-            ..Header::now(&self.post.node.dc)
+            time: self.timeline.time_at(unit.end, now_micros()),
+            origin: &self.post.node.dc,
+            only_to: None,
         }
     }
 
@@ -215,6 +228,7 @@ impl Reader {
             id: self.master.id_at(self.offset).to_owned(),
             offset: self.offset,
             db: self.sieve.db,
+            time: self.timeline.time_at(self.offset, now_micros()),
             imports: self.sieve.imports.clone(),
         };
         self.post
