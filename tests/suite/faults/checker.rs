@@ -120,14 +120,17 @@ impl Checker<'_> {
     }
 
     fn nothing_acknowledged_is_lost(&mut self, missing: &[(usize, BTreeSet<Item>)]) {
+        for item in missing.iter().flat_map(|(_, items)| items) {
+            let append = self.appends[item];
+            if self.redis_failed_over(append.dc, &(append.at..append.at + REPLICA_LAG)) {
+                self.lost_by_redis.insert(*item);
+            }
+        }
         for (dc, items) in missing {
-            for item in items {
-                let append = self.appends[item];
+            for item in &(items - &self.lost_by_redis) {
                 let is_kept_somewhere = missing.iter().any(|(_, items)| !items.contains(item));
-                if self.redis_failed_over(append.dc, &(append.at..append.at + REPLICA_LAG)) {
-                    self.lost_by_redis.insert(*item);
-                } else if !(is_kept_somewhere && self.is_left_to_the_operator()) {
-                    self.report(*dc, "lost", &append.key, *item);
+                if !(is_kept_somewhere && self.is_left_to_the_operator()) {
+                    self.report(*dc, "lost", &self.appends[item].key, *item);
                 }
             }
         }
@@ -145,6 +148,8 @@ impl Checker<'_> {
         };
         let says = |words| self.history.problems.contains(words);
         says("set back") && struck_by(&[Trouble::Failover]) > 0
+            // The same, if it came before the DCs were first compared.
+            || says("never synced") && !self.lost_by_redis.is_empty()
             || (says("keys differ") || says("1 key differs"))
                 && struck_by(&[Trouble::Failover, Trouble::RestartServer]) > 1
     }
