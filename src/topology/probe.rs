@@ -17,10 +17,15 @@ const LAST_RETRY: Duration = Duration::from_millis(250);
 /// However often a probe is woken, it rests for this long.
 const REST: Duration = Duration::from_millis(3);
 
+/// How often in a row a node that was up may close the connection before it counts as down. Reads
+/// stop waiting for a primary that is down, so that must not be said too soon.
+const CHANCES: u32 = 8;
+
 pub async fn watch(topology: Weak<Topology>, node: Arc<Node>) {
     let mut inquiry = None;
     let mut retry = FIRST_RETRY;
     let mut failing = false;
+    let mut chances = 0;
     while let Some((orders, tick)) = topology.upgrade().and_then(|t| t.orders(&node)) {
         let asked_at = Instant::now();
         let reused = inquiry.is_some();
@@ -40,13 +45,16 @@ pub async fn watch(topology: Weak<Topology>, node: Arc<Node>) {
             Err(error) => {
                 inquiry = None;
                 // `CLIENT KILL`, which Sentinel uses, does not mean that the node is down.
-                if reused && matches!(error, Error::Closed | Error::Io(_)) {
-                    failing = false;
+                if chances > 0 && (was_cut_off(&error) || (reused && matches!(error, Error::Io(_))))
+                {
+                    (failing, chances) = (false, chances - 1);
+                    sleep(REST).await;
                     continue;
                 }
                 (failure(&error), None)
             }
         };
+        chances = if failing { 0 } else { CHANCES };
         let observation = Observation {
             asked_at,
             answered_at: Instant::now(),
@@ -76,6 +84,14 @@ pub async fn watch(topology: Weak<Topology>, node: Arc<Node>) {
             }
         }
         sleep(REST.saturating_sub(asked_at.elapsed())).await;
+    }
+}
+
+fn was_cut_off(error: &Error) -> bool {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    match error {
+        Error::Io(error) => matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof),
+        other => matches!(other, Error::Closed),
     }
 }
 

@@ -64,6 +64,20 @@ fn every_connection_reads_a_write_that_the_replica_lacks() {
 }
 
 #[test]
+fn a_few_dropped_connections_do_not_send_reads_to_a_stale_replica() {
+    let split = Split::start();
+    split.replication.hold_both();
+    split.proxy.ok("SET key new");
+    let before = split.to_master.accepted();
+    split.to_master.reset_with_next(4);
+    eventually("a connection lasts", || {
+        assert_eq!(split.proxy.ok("GET key"), "new");
+        split.to_master.accepted() > before + 4
+    });
+    assert!(!split.proxy.log().contains("unreachable"));
+}
+
+#[test]
 fn writes_of_every_kind_are_read_back() {
     for write in [
         &["FLUSHALL"][..],

@@ -92,8 +92,13 @@ impl Relay {
 
     /// Closes the present connections, losing what is held back. New ones work.
     pub fn reset(&self) {
+        self.reset_with_next(0);
+    }
+
+    /// The same, and closes the next `count` connections at once.
+    pub fn reset_with_next(&self, count: usize) {
         self.change(|state| {
-            state.closed_below = state.accepted;
+            state.closed_below = state.accepted + count;
             for socket in state.open.iter().flat_map(|(_, sockets)| sockets) {
                 let _ = socket.shutdown(Shutdown::Both);
             }
