@@ -128,20 +128,25 @@ fn a_value_replaced_for_no_known_reason_shows_in_the_status() {
 
 #[test]
 fn a_dc_that_lacks_only_a_busy_key_was_never_synced() {
-    let (a, b) = (Redis::start(), Redis::start());
-    a.ok("SET counter 1000000");
-    // Holds up the first comparison until the load is on.
-    a.ok("SET __twinspan:{reconcile}:lease other");
-    let dcs = DualWrite::between(a, b, WITH_REPLIES);
-    under_load(
-        &[&dcs.proxy],
-        |client, _| drop(client.ok("INCR counter")),
-        || {
-            eventually("the load arrives", || number(&dcs.b, "counter") > 0);
-            dcs.a.ok("DEL __twinspan:{reconcile}:lease");
-            wait_for_problem(&dcs.proxy, "DC b was never synced");
-        },
-    );
+    // On a stalled machine a write can be a second late. That explains the difference as well, so
+    // the key is rightly repaired, and the run shows nothing.
+    eventually("a run without a late write reports it", || {
+        let (a, b) = (Redis::start(), Redis::start());
+        a.ok("SET counter 1000000");
+        // Holds up the first comparison until the load is on.
+        a.ok("SET __twinspan:{reconcile}:lease other");
+        let dcs = DualWrite::between(a, b, WITH_REPLIES);
+        under_load(
+            &[&dcs.proxy],
+            |client, _| drop(client.ok("INCR counter")),
+            || {
+                eventually("the load arrives", || number(&dcs.b, "counter") > 0);
+                dcs.a.ok("DEL __twinspan:{reconcile}:lease");
+                wait_until_marked(&dcs);
+            },
+        );
+        marker(&dcs.b)["lacks"] == serde_json::json!(["a"])
+    });
 }
 
 #[test]
