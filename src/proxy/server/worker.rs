@@ -14,7 +14,7 @@ use crate::metrics::Recorder;
 use crate::proxy::session;
 
 /// Sending after this many clients, not all that are ready, lets Redis work while the rest are read.
-const SOCKETS_PER_TURN: usize = 16;
+const SOCKETS_PER_TURN: usize = 24;
 /// How often connections that nobody needs are closed.
 const SWEEP_PERIOD: Duration = Duration::from_secs(30);
 
