@@ -45,14 +45,14 @@ fn the_guarantees_hold_under_random_faults() {
 fn run(plan: &Plan) {
     println!("{plan}");
     let mut world = World::start(plan);
-    let mut history = History::default();
+    let (mut history, mut gauges) = (History::default(), soak::Gauges::default());
     let (stop_clients, stop_tracers) = (AtomicBool::new(false), AtomicBool::new(false));
     std::thread::scope(|scope| {
         let tracing = RaiseOnDrop(&stop_tracers);
         let tracers = trace::start(scope, &world, &stop_tracers);
         let working = RaiseOnDrop(&stop_clients);
         let clients = workload::start(scope, &world, plan, &stop_clients);
-        history.incidents = suffer(&mut world, plan);
+        history.incidents = suffer(&mut world, plan, &mut gauges);
         drop(working);
         for client in clients {
             history.extend(client.join().unwrap());
@@ -65,15 +65,16 @@ fn run(plan: &Plan) {
     });
     let verdict = checker::judge(plan, &history);
     println!("seed {}: {}", plan.seed, verdict.summary);
+    let grown = gauges.growing();
     if !verdict.violations.is_empty() {
         let shown = verdict.violations[..verdict.violations.len().min(12)].join("\n");
         panic!("seed {}:\n{shown}\n{}", plan.seed, world.describe());
     }
+    assert!(grown.is_empty(), "these keep growing: {grown:?}");
 }
 
-fn suffer(world: &mut World, plan: &Plan) -> Vec<Incident> {
+fn suffer(world: &mut World, plan: &Plan, gauges: &mut soak::Gauges) -> Vec<Incident> {
     let mut incidents = Vec::new();
-    let mut gauges = soak::Gauges::default();
     let started = Instant::now();
     for episode in plan.episodes() {
         if plan.soak.is_some_and(|length| started.elapsed() > length) {
@@ -98,7 +99,6 @@ fn suffer(world: &mut World, plan: &Plan) -> Vec<Incident> {
             gauges.sample(world);
         }
     }
-    gauges.assert_flat();
     std::thread::sleep(Duration::from_millis(300));
     incidents
 }

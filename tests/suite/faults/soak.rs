@@ -37,7 +37,7 @@ impl Gauges {
     }
 
     /// Compares the medians of the second and the last quarter.
-    pub fn assert_flat(mut self) {
+    pub fn growing(mut self) -> Vec<&'static str> {
         let mut grown = Vec::new();
         for ((name, noise), samples) in &mut self.0 {
             let quarter = samples.len().div_ceil(4);
@@ -45,10 +45,10 @@ impl Gauges {
             let medians: Vec<_> = samples.chunks_mut(quarter).map(median).collect();
             println!("{name}, by quarter: {medians:?}");
             if medians[3] > medians[1] + noise {
-                grown.push(name);
+                grown.push(*name);
             }
         }
-        assert!(grown.is_empty(), "these keep growing: {grown:?}");
+        grown
     }
 }
 

@@ -26,7 +26,6 @@ use crate::config::{ConflictPolicy, Settings};
 use intake::Reading;
 pub use lease::Lease;
 use scan::Scan;
-use streams::EndedStreams;
 
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const DATASET_CHECK: Duration = Duration::from_secs(1);
@@ -52,7 +51,6 @@ struct Leader {
     published: Vec<u8>,
     datasets_checked: Option<Instant>,
     datasets_reviewed: Instant,
-    ended_streams: EndedStreams,
     last_failure: Option<String>,
     stalled: Option<(Instant, String)>,
 }
@@ -104,7 +102,6 @@ impl Leader {
             published: Vec::new(),
             datasets_checked: None,
             datasets_reviewed: Instant::now(),
-            ended_streams: EndedStreams::new(),
             last_failure: None,
             stalled: None,
             context,

@@ -3,19 +3,13 @@
 //! Each failover or restart begins a new stream, so they would pile up. A stream's checkpoints are
 //! what keeps two journals from both delivering it, so they stay until no journal can.
 
-use std::collections::BTreeMap;
-
-use tokio::time::Instant;
-
 use super::Leader;
 use crate::replicate::own_keys::{CLAIMS, STREAMS};
 use crate::replicate::reconcile::data::Plan;
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::registry::Presence;
+use crate::replicate::reconcile::unix_ms;
 use crate::replicate::ship::stream_checkpoint_keys;
-
-/// By replication id, when each was first found to have ended.
-pub type EndedStreams = BTreeMap<String, Instant>;
 
 impl Leader {
     pub(super) async fn forget_ended_streams(&mut self) -> Result<()> {
@@ -59,6 +53,7 @@ impl Leader {
             listed.extend(streams.filter_map(|(id, _)| Some(id.text()?.to_owned())));
         }
         if listed.is_empty() {
+            self.summary.ended_streams.clear();
             return Ok(listed);
         }
         for store in &mut self.sites.stores {
@@ -72,14 +67,12 @@ impl Leader {
             let finder = memchr::memmem::Finder::new(id);
             (named.iter()).all(|reply| finder.find(reply.view().frame()).is_none())
         });
-        let before = std::mem::take(&mut self.ended_streams);
-        for id in listed {
-            let since = before.get(&id).copied().unwrap_or_else(Instant::now);
-            self.ended_streams.insert(id, since);
-        }
-        let grace = self.settings.dual_write.journal.retain;
-        let ended = self.ended_streams.iter();
-        let overdue = ended.filter(|(_, since)| since.elapsed() >= grace);
+        let (before, now) = (&self.summary.ended_streams, unix_ms());
+        let dated = |id: &String| (id.clone(), before.get(id).copied().unwrap_or(now));
+        self.summary.ended_streams = listed.iter().map(dated).collect();
+        let grace = self.settings.dual_write.journal.retain.as_millis();
+        let ended = self.summary.ended_streams.iter();
+        let overdue = ended.filter(|(_, since)| u128::from(now.saturating_sub(**since)) >= grace);
         Ok(overdue.map(|(id, _)| id.clone()).collect())
     }
 }
