@@ -9,6 +9,7 @@ use super::stored;
 use super::summary::Summary;
 use super::trail::{Entry, Marks, Write};
 use crate::journal::SourceId;
+use crate::replicate::record::Reason;
 
 fn line(name: &str) -> &'static str {
     let lines = include_str!("../../../tests/fixtures/reconcile-v1.txt").lines();
@@ -47,7 +48,15 @@ fn json_of_the_first_format_can_be_read() {
             .unwrap()
             .contains("--from a --to b")
     );
-    assert_eq!(fixture::<Summary>("summary").status.totals.conflicts, 2);
+    let summary: Summary = fixture("summary");
+    assert_eq!(summary.status.totals.conflicts, 2);
+    assert_eq!(summary.ended_streams["8f3a"], 1_797_626_400_000);
+}
+
+#[test]
+fn a_move_between_shards_keeps_its_stored_numbers() {
+    assert_eq!(Reason::Moved as u8, 3);
+    assert_eq!(serde_json::to_string(&Marks::MOVED).unwrap(), "2048");
 }
 
 #[test]

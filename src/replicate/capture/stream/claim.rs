@@ -225,5 +225,6 @@ mod tests {
             (claim.holder, claim.journalled.offset, claim.delivered.db),
             (SourceId(0xc0ffee), 2048, 3)
         );
+        assert_eq!(claim.journalled.time, 1_797_626_397_000_000);
     }
 }
