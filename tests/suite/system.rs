@@ -2,18 +2,8 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command as Program;
 
 use crate::support::*;
-
-const INCLUDES: &str = "
-#define _GNU_SOURCE
-#include <dlfcn.h>
-#include <limits.h>
-#include <netdb.h>
-#include <stdio.h>
-#include <stdlib.h>
-";
 
 /// Resolves every name to the IP address in the file `$RESOLVES_TO`.
 const RESOLVER: &str = r#"
@@ -55,12 +45,8 @@ int rename(const char *from, const char *to) {
 
 /// Starts a proxy in which `functions` replace the C library's. They find `file` in `variable`.
 fn start_with(functions: &str, variable: &str, file: &Path, yaml: &str) -> Proxy {
-    let dir = file.parent().unwrap();
-    fs::write(dir.join("shim.c"), [INCLUDES, functions].concat()).unwrap();
-    let args = ["-shared", "-fPIC", "-o", "shim.so", "shim.c", "-ldl"];
-    Finished::run(Program::new("cc").args(args).current_dir(dir)).assert_code(0);
     let mut proxy = Proxy::new(yaml)
-        .env("LD_PRELOAD", dir.join("shim.so").to_str().unwrap())
+        .preloading(functions)
         .env(variable, file.to_str().unwrap());
     proxy.launch();
     proxy.wait_until_ready();

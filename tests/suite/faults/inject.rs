@@ -12,13 +12,17 @@ impl World {
     pub fn begin(&mut self, &Fault { trouble, dc, pick }: &Fault) {
         let backend = self.backend(dc);
         match trouble {
-            Trouble::Cut => self.links[&dc].cut(),
-            Trouble::Delay => self.links[&dc].delay(Duration::from_millis(pick as u64 / 10)),
-            Trouble::LostReplies => self.links[&dc].drop_replies(),
+            Trouble::Cut => self.on_links(dc, Relay::cut),
+            Trouble::Delay => {
+                self.on_links(dc, |link| {
+                    link.delay(Duration::from_millis(pick as u64 / 10))
+                });
+            }
+            Trouble::LostReplies => self.on_links(dc, Relay::drop_replies),
             Trouble::LateRequests => {
-                self.links[&dc].hold(Direction::Requests);
+                self.on_links(dc, |link| link.hold(Direction::Requests));
                 std::thread::sleep(Duration::from_millis(100));
-                self.links[&dc].strand();
+                self.on_links(dc, Relay::strand);
             }
             Trouble::KillProxy => self.proxy(dc, pick).kill(),
             Trouble::PauseProxy => self.proxy(dc, pick).signal(Signal::STOP),
@@ -68,8 +72,10 @@ impl World {
 
     pub fn end(&mut self, &Fault { trouble, dc, pick }: &Fault) {
         match trouble {
-            Trouble::Cut | Trouble::LostReplies | Trouble::LateRequests => self.links[&dc].heal(),
-            Trouble::Delay => self.links[&dc].delay(Duration::ZERO),
+            Trouble::Cut | Trouble::LostReplies | Trouble::LateRequests => {
+                self.on_links(dc, Relay::heal)
+            }
+            Trouble::Delay => self.on_links(dc, |link| link.delay(Duration::ZERO)),
             Trouble::KillProxy => self.proxy(dc, pick).launch(),
             Trouble::PauseProxy => self.proxy(dc, pick).signal(Signal::CONT),
             Trouble::FullDisk => limit_files(self.proxy(dc, pick), None),
@@ -84,6 +90,10 @@ impl World {
             | Trouble::Reshard
             | Trouble::Switchover => {}
         }
+    }
+
+    fn on_links(&self, dc: usize, change: impl Fn(&Relay)) {
+        self.links[dc].relays().for_each(change);
     }
 
     fn proxy(&mut self, dc: usize, pick: usize) -> &mut Proxy {

@@ -12,6 +12,7 @@ mod checker;
 mod checker_tests;
 mod history;
 mod inject;
+mod links;
 mod plan;
 mod soak;
 mod trace;

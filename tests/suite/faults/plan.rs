@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::support::Proxy;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
     Split,
@@ -22,8 +24,7 @@ pub enum Kind {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
-    /// These four strike the links into a DC. Only `nodes` have such links: Sentinel and Cluster
-    /// tell the proxy their servers' real addresses.
+    /// These four strike the links into a DC.
     Cut,
     Delay,
     LostReplies,
@@ -104,6 +105,10 @@ impl Plan {
         }
     }
 
+    pub fn has_links_into(&self, dc: usize) -> bool {
+        self.kinds[dc] == Kind::Nodes || (self.mode != Mode::Split && Proxy::CAN_PRELOAD)
+    }
+
     pub fn episodes(&self) -> impl Iterator<Item = Episode> {
         let mut rng = Rng::with_seed(!self.seed);
         let episode = move || {
@@ -132,15 +137,11 @@ impl Plan {
             Reload,
             OutOfMemory,
         ];
+        if self.has_links_into(dc) {
+            troubles.extend([Cut, Delay, LostReplies, LateRequests, LateRequests]);
+        }
         troubles.extend(match self.kinds[dc] {
-            Kind::Nodes => &[
-                Cut,
-                Delay,
-                LostReplies,
-                LateRequests,
-                LateRequests,
-                RestartServer,
-            ][..],
+            Kind::Nodes => &[RestartServer][..],
             Kind::Sentinel => &[Failover, Failover],
             Kind::Cluster => &[Failover, Reshard, Reshard, RestartServer],
         });

@@ -7,6 +7,7 @@ use std::thread::{Scope, ScopedJoinHandle};
 use std::time::Duration;
 
 use super::history::{Event, Item, Trace};
+use super::links::Links;
 use super::world::World;
 use crate::support::*;
 
@@ -20,7 +21,7 @@ pub fn start<'scope>(
 ) -> Vec<ScopedJoinHandle<'scope, Vec<Trace>>> {
     let nodes = world.backends.iter().flat_map(|backend| backend.nodes());
     let masters: Vec<_> = (nodes.map(Redis::addr))
-        .chain(world.links.values().map(Relay::addr))
+        .chain(world.links.iter().flat_map(Links::relays).map(Relay::addr))
         .collect();
     let mut tracers = Vec::new();
     for (dc, backend) in world.backends.iter().enumerate() {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::backend::{Backend, servers};
+use super::links::{Links, detour};
 use super::plan::{Kind, Mode, Plan, dc_name};
 use crate::support::*;
 
@@ -14,7 +15,7 @@ pub struct World {
     /// By DC.
     pub proxies: Vec<Vec<Proxy>>,
     /// By the DC that they lead into. Everything from other DCs passes through them.
-    pub links: BTreeMap<usize, Relay>,
+    pub links: Vec<Links>,
     /// By DC, except in `split`, which has one for all.
     pub backends: Vec<Backend>,
 }
@@ -23,24 +24,30 @@ impl World {
     pub fn start(plan: &Plan) -> Self {
         let mut world = Self {
             proxies: Vec::new(),
-            links: BTreeMap::new(),
+            links: Vec::new(),
             backends: Vec::new(),
         };
         for (dc, &kind) in plan.kinds.iter().enumerate() {
             match (plan.mode, world.backends.first_mut()) {
                 (Mode::Split, Some(Backend::Nodes(nodes))) => {
-                    nodes.push(servers().start_replica_of(&world.links[&0].addr()));
+                    nodes.push(servers().start_replica_of(&world.links[0].only().addr()));
                 }
                 _ => world.backends.push(Backend::start(kind)),
             }
-            if kind == Kind::Nodes {
-                world.links.insert(dc, Relay::to(&world.node(dc, 0).addr()));
-            }
+            world.links.push(match world.backend(dc) {
+                Backend::Nodes(_) => Links::to([world.node(dc, 0)]),
+                _ if !plan.has_links_into(dc) => Links::default(),
+                Backend::Sentinel(group) => Links::to(group.nodes.iter().chain(&group.sentinels)),
+                Backend::Cluster(cluster) => Links::to(&cluster.nodes),
+            });
         }
         for dc in 0..plan.kinds.len() {
             let start = |_| {
                 // A write past the limit on file size then fails, as on a full disk.
-                let mut proxy = Proxy::new(&world.config(plan, dc)).after_shell("trap '' XFSZ");
+                let proxy = Proxy::new(&world.config(plan, dc)).after_shell("trap '' XFSZ");
+                let discovered = (0..plan.kinds.len())
+                    .filter(|&other| other != dc && plan.kinds[other] != Kind::Nodes);
+                let mut proxy = detour(proxy, discovered.map(|other| &world.links[other]));
                 proxy.launch();
                 proxy
             };
@@ -55,7 +62,7 @@ impl World {
         let datacenter = |dc: usize| {
             let servers = match self.backend(dc) {
                 Backend::Nodes(_) if dc == local => self.node(dc, 0).yaml(),
-                Backend::Nodes(_) => self.links[&dc].yaml(),
+                Backend::Nodes(_) => self.links[dc].only().yaml(),
                 Backend::Sentinel(group) => group.yaml(),
                 Backend::Cluster(cluster) => cluster.yaml(),
             };

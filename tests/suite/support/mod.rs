@@ -22,6 +22,7 @@ mod flag;
 mod generator;
 mod library;
 mod port;
+mod preload;
 mod process;
 mod proxy;
 mod redis;

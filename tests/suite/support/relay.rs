@@ -79,6 +79,10 @@ impl Relay {
         self.port.addr()
     }
 
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+
     /// `nodes: [..]` with this relay, for a DC of the proxy's file.
     pub fn yaml(&self) -> String {
         format!("nodes: [{:?}]", self.addr())
