@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::capture::Capture;
 use super::feed::Feed;
 use super::ship::{Link, LinkStatus};
 use crate::config::{CaptureMode, Live, Settings};
@@ -21,6 +22,7 @@ pub type Feeds = Box<dyn Fn(&str) -> Arc<Feed> + Send + Sync>;
 
 pub struct Links {
     journal: Arc<Journal>,
+    capture: Arc<Capture>,
     topology: Arc<Topology>,
     live: Live,
     feeds: Feeds,
@@ -58,9 +60,16 @@ pub fn add_cursors(journal: &Journal, settings: &Settings) {
 }
 
 impl Links {
-    pub fn new(journal: Arc<Journal>, topology: Arc<Topology>, live: Live, feeds: Feeds) -> Self {
+    pub fn new(
+        journal: Arc<Journal>,
+        capture: Arc<Capture>,
+        topology: Arc<Topology>,
+        live: Live,
+        feeds: Feeds,
+    ) -> Self {
         let links = Self {
             journal,
+            capture,
             topology,
             live,
             feeds,
@@ -108,6 +117,7 @@ impl Links {
         let link = Link::new(
             dc.to_owned(),
             journal,
+            self.capture.clone(),
             topology,
             self.live.clone(),
             (self.feeds)(dc),

@@ -63,7 +63,13 @@ impl Replicator {
             let reconciler = reconciler.clone();
             move |dc: &str| reconciler.feed(dc)
         });
-        let links = Arc::new(Links::new(journal.clone(), topology, live, feeds));
+        let links = Arc::new(Links::new(
+            journal.clone(),
+            capture.clone(),
+            topology,
+            live,
+            feeds,
+        ));
         Ok(Arc::new(Self {
             journal,
             capture,

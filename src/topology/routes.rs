@@ -62,6 +62,12 @@ impl Deployment {
         &self.shards[self.shard_index(slot)]
     }
 
+    /// The index of the shard that `node` is part of.
+    pub fn shard_with(&self, node: &Node) -> Option<usize> {
+        let has_node = |shard: &Shard| shard.nodes.iter().any(|it| **it == *node);
+        self.shards.iter().position(has_node)
+    }
+
     /// The primary of every shard, in order, or why one is missing.
     pub fn primaries(&self) -> Result<Vec<Arc<Node>>, Unavailable> {
         self.shards.iter().map(|s| s.primary.clone()).collect()

@@ -189,6 +189,11 @@ fn journal(out: &mut Exposition, replication: &ReplicationStatus) {
     .value(capture.unlisted_writes);
     out.counter("capture_gaps_total", "Times that writes were missed.")
         .value(capture.gaps);
+    out.counter(
+        "capture_unordered_moves_total",
+        "Times that keys changed shards and their order was left to repair.",
+    )
+    .value(capture.unordered_moves);
     let mut family = out.gauge(
         "capture_behind_bytes",
         "Replication stream not yet in a journal.",

@@ -4,7 +4,7 @@ use crate::command::effect::{self, Effect, Rule};
 use crate::command::{Catalog, Spec};
 use crate::replicate::record::{Expect, Facts, Reason, RecordBuilder, SlotRange, Traits};
 use crate::resp::{Request, Requests, SLOTS};
-use crate::topology::{Deployment, Node, Shard};
+use crate::topology::{Deployment, Node};
 
 /// Adds an effect of a command that `spec` describes.
 pub fn add_effect(record: &mut RecordBuilder, effect: Effect<'_>, spec: &Spec, catalog: &Catalog) {
@@ -68,8 +68,7 @@ pub fn slots_of(node: &Node, deployment: &Deployment) -> Option<Vec<SlotRange>> 
     if !node.is_cluster {
         return None;
     }
-    let has_node = |shard: &Shard| shard.nodes.iter().any(|it| **it == *node);
-    let shard = deployment.shards.iter().position(has_node);
+    let shard = deployment.shard_with(node);
     let mut ranges: Vec<SlotRange> = Vec::new();
     for slot in (0..SLOTS as u16).filter(|&slot| Some(deployment.shard_index(slot)) == shard) {
         match ranges.last_mut() {

@@ -198,6 +198,14 @@ impl Capture {
         }
     }
 
+    /// Up to this position, other proxies' journals may have held parts of the same streams.
+    pub fn took_over_at(&self) -> Position {
+        match &self.source {
+            Source::Replies(_) => Position::default(),
+            Source::Stream(capture) => capture.took_over_at(),
+        }
+    }
+
     /// Some DC's registry now has this source.
     pub fn announced(&self) {
         self.shared.announced.cancel();
@@ -211,6 +219,7 @@ impl Capture {
             restricted_scripts: counters.restricted_scripts.get(),
             unlisted_writes: counters.unlisted_writes.get(),
             gaps: counters.gaps.get(),
+            unordered_moves: counters.unordered_moves.get(),
             ..CaptureStatus::default()
         };
         if let Source::Stream(capture) = &self.source {

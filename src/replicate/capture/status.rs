@@ -16,6 +16,9 @@ pub struct CaptureStatus {
     pub unlisted_writes: u64,
     /// Times that writes were missed, and the DCs had to be compared in full.
     pub gaps: u64,
+    /// Times that keys changed shards, and their writes could not be kept in order.
+    #[serde(default)]
+    pub unordered_moves: u64,
     /// With `capture: replication`, one for each master that takes writes.
     pub streams: Vec<StreamStatus>,
     pub problems: Vec<String>,
@@ -39,6 +42,7 @@ pub(super) struct Counters {
     pub restricted_scripts: Counter,
     pub unlisted_writes: Counter,
     pub gaps: Counter,
+    pub unordered_moves: Counter,
 }
 
 #[derive(Default)]

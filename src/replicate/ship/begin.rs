@@ -62,7 +62,8 @@ impl<'a> Session<'a> {
         });
         let seen = seen.collect();
         let seen_before = std::mem::replace(&mut memory.seen, seen);
-        let history = History::new(&layout, &found, seen_before, cursor);
+        let took_over_at = link.capture.took_over_at();
+        let history = History::new(&layout, &found, seen_before, cursor, took_over_at);
 
         let opening = remote
             .primaries

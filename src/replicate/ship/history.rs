@@ -10,6 +10,8 @@ pub struct History {
     pub confirmed: Position,
     /// Everything before this has been confirmed at some time.
     furthest: Position,
+    /// Up to here, other journals may have delivered parts of the same streams.
+    took_over_at: Position,
     seen: Seen,
     shards: Vec<Shard>,
 }
@@ -26,6 +28,7 @@ impl History {
         found: &Checkpoints<Position>,
         mut seen: Seen,
         cursor: Cursor,
+        took_over_at: Position,
     ) -> Self {
         seen.resize(layout.lanes(), None);
         let taken_back = |lane: Lane| {
@@ -40,6 +43,7 @@ impl History {
             confirmed: cursor.confirmed,
             furthest: cursor.furthest.max(cursor.confirmed),
             shards: (0..layout.shards()).map(shard).collect(),
+            took_over_at,
             seen,
         }
     }
@@ -57,6 +61,12 @@ impl History {
     /// Whether the shard had come as far as `position`.
     pub fn had_reached(&self, shard: usize, position: Position) -> bool {
         self.shards[shard].newest >= Some(position)
+    }
+
+    /// Whether the shard still has all that other journals delivered before this one took over.
+    /// A replica holds a prefix of what its master ran, so one later checkpoint proves it.
+    pub fn has_kept_predecessors(&self, shard: usize) -> bool {
+        self.shards[shard].newest > Some(self.took_over_at)
     }
 
     /// Whether the shard is known to have been at `position` before it went back.

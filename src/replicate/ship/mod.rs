@@ -36,6 +36,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::capture::Capture;
 use super::feed::{Admission, Feed};
 use super::record::Record;
 use crate::config::Live;
@@ -57,6 +58,7 @@ const STALL: Duration = Duration::from_secs(2);
 pub struct Link {
     dc: String,
     journal: Arc<Journal>,
+    capture: Arc<Capture>,
     topology: Arc<Topology>,
     live: Live,
     feed: Arc<Feed>,
@@ -67,6 +69,7 @@ impl Link {
     pub fn new(
         dc: String,
         journal: Arc<Journal>,
+        capture: Arc<Capture>,
         topology: Arc<Topology>,
         live: Live,
         feed: Arc<Feed>,
@@ -74,6 +77,7 @@ impl Link {
         Self {
             dc,
             journal,
+            capture,
             topology,
             live,
             feed,

@@ -57,7 +57,7 @@ pub struct Plan {
 pub struct Findings {
     /// A slot has lost its checkpoint, though its shard has not gone back.
     pub evicted: bool,
-    /// The remote has lost writes of a stream. Other journals may have held the ones before them.
+    /// The remote has lost writes of a stream, and this journal may not be able to send them all.
     pub stream_went_back: bool,
 }
 
@@ -269,13 +269,19 @@ impl Planner {
             }
             Stored::At(_) | Stored::Missing => {}
         }
-        plan.findings.stream_went_back |= was_delivered && step.stream.is_some();
         self.drafts.open(lane, record_end);
         let claim = |stream| {
             self.drafts
                 .claim(lane, record_end, stream, step.item.offset)
         };
-        step.stream.is_none_or(claim) && !self.refused.contains(&number)
+        let is_lacking = step.stream.is_none_or(claim);
+        if was_delivered && step.stream.is_some() {
+            // If the stream's checkpoint is ahead, another journal may have stepped over the item.
+            let shard = self.drafts.layout.shard_of(lane);
+            plan.findings.stream_went_back |=
+                !is_lacking || !self.history.has_kept_predecessors(shard);
+        }
+        is_lacking && !self.refused.contains(&number)
     }
 }
 

@@ -7,6 +7,7 @@ mod commands;
 mod effects;
 mod refusals;
 mod replies;
+mod resharding;
 mod scripts;
 mod stream;
 mod stream_topologies;

@@ -96,50 +96,6 @@ fn a_dc_keeps_a_streams_checkpoint_while_a_proxy_has_no_link_to_it() {
 }
 
 #[test]
-fn resharding_deletes_nothing_remotely() {
-    let (a, b) = (Cluster::start(2, 0), Redis::start());
-    let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
-    let mut client = proxy.client();
-    client.pipeline((0..20).map(|key| format!("RPUSH {{a}}{key} first")));
-    let migration = a.begin_migration(a.slot_of("a"), a.master_of("b"));
-    migration.move_key("{a}0");
-    client.pipeline(["RPUSH {a}0 second", "RPUSH {a}1 second", "DEL {a}2"]);
-    a.run("DEL {a}3");
-    migration.finish();
-    client.ok("RPUSH {a}1 third");
-
-    assert_converges(&a, &b);
-    assert_eq!(b.ok("KEYS {a}*").items().len(), 18);
-    assert_eq!(b.ok("LRANGE {a}1 0 -1"), ["first", "second", "third"]);
-    assert!(repairs(&proxy) <= 3);
-}
-
-#[test]
-fn a_moving_key_keeps_its_order_when_two_proxies_capture_the_two_shards() {
-    let (a, b) = (Cluster::start(2, 0), Redis::start());
-    let (from, to) = (a.master_of("a"), a.master_of("b"));
-    let link = Relay::to(&b.addr());
-    let settings = "dual_write: { capture: replication, lease: 10m }";
-    let slow = proxy_between(&a.yaml(), &link.yaml(), settings);
-    let quick = proxy_between(&a.yaml(), &b.yaml(), settings);
-    slow.signal(Signal::STOP);
-    to.ok("CLIENT KILL TYPE replica");
-    eventually("the quick proxy takes one shard", || is_capturing(&quick));
-    slow.signal(Signal::CONT);
-    from.ok("RPUSH a 1");
-    eventually_eq(|| b.ok("LLEN a"), 1);
-
-    link.delay(std::time::Duration::from_millis(200));
-    from.ok("RPUSH a 2");
-    let migration = a.begin_migration(a.slot_of("a"), to);
-    migration.move_key("a");
-    a.run("RPUSH a 3");
-    eventually_eq(|| b.calls("rpush") >= 3, true);
-    assert_eq!(b.ok("LRANGE a 0 -1"), ["1", "2", "3"]);
-    assert_eq!(repairs(&slow) + repairs(&quick), 0);
-}
-
-#[test]
 fn flushing_one_shard_spares_the_keys_of_the_others() {
     let (a, b) = (Cluster::start(2, 0), Redis::start());
     let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
@@ -151,25 +107,4 @@ fn flushing_one_shard_spares_the_keys_of_the_others() {
         assert_eq!(b.ok(["EXISTS", spared]), 1);
     }
     assert_eq!(count(&proxy, "gaps"), 0);
-}
-
-#[test]
-#[ignore = "needs Valkey"]
-fn an_atomic_slot_migration_neither_doubles_nor_deletes() {
-    let valkey = Redis::builder().binary(std::env::var("TWINSPAN_TEST_VALKEY").unwrap());
-    let (a, b) = (
-        Cluster::start_with(2, 0, |_| valkey.clone()),
-        Redis::start(),
-    );
-    let proxy = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
-    proxy.ok("RPUSH a before");
-    let (slot, target) = (a.slot_of("a"), a.master_of("b"));
-    let id = target.ok("CLUSTER MYID").text();
-    a.master_of("a").ok(format!(
-        "CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {id}"
-    ));
-    eventually_eq(|| target.run("LLEN a"), 1);
-    proxy.ok("RPUSH a after");
-    eventually_eq(|| b.ok("LRANGE a 0 -1"), ["before", "after"]);
-    assert_eq!((b.calls("rpush"), repairs(&proxy)), (2, 0));
 }

@@ -173,6 +173,51 @@ fn a_dc_whose_writes_were_not_shipped_is_not_taken_for_one_that_is_behind() {
 }
 
 #[test]
+fn a_failover_that_loses_writes_in_both_directions_needs_no_operator() {
+    let (master, b) = (Redis::start(), Redis::start());
+    let replication = Relay::to(&master.addr());
+    let replica = Redis::builder().start_replica_of(&replication.addr());
+    let a = format!("nodes: [{:?}, {:?}]", master.addr(), replica.addr());
+    let settings = "dual_write: { capture: replication }";
+    let [in_a, in_b] = ["a", "b"].map(|dc| Proxy::start(&config(dc, &[&a, &b.yaml()], settings)));
+    let push = |item: &str| {
+        in_a.ok(["RPUSH", "of-a", item]);
+        in_b.ok(["RPUSH", "of-b", item]);
+        assert_converges(&master, &b);
+    };
+    push("1");
+    eventually_eq(|| master.ok("KEYS __twinspan:dataset:*").items().len(), 1);
+    replica.catch_up_with(&master);
+    replication.cut();
+    push("2");
+    master.kill();
+    replica.ok("REPLICAOF NO ONE");
+
+    assert_converges(&replica, &b);
+    assert_eq!(b.ok("LRANGE of-a 0 -1"), ["1"], "Redis lost the other");
+    assert_eq!(b.ok("LRANGE of-b 0 -1"), ["1", "2"]);
+}
+
+#[test]
+fn where_both_dcs_have_lost_writes_the_next_write_decides() {
+    let dcs = one_active("dual_write: { reconcile: { clock_skew: 0s } }");
+    plant(&dcs.a, "RPUSH list in-a");
+    plant(&dcs.b, "RPUSH list in-b");
+    dcs.b.ok("SADD __twinspan:{reconcile}:unrecorded a b");
+    wait_for_problem(&dcs.proxy, "1 key differs");
+
+    dcs.proxy.ok("RPUSH list later");
+    dcs.assert_converges();
+    assert_eq!(dcs.b.ok("LRANGE list 0 -1"), ["in-a", "later"]);
+    let conflict = conflict_on(&dcs.proxy, "list");
+    assert_eq!(conflict["winner"], "a");
+    assert!(
+        conflict["losers"].to_string().contains("in-b"),
+        "{conflict}"
+    );
+}
+
+#[test]
 fn a_flush_through_the_proxy_is_no_loss() {
     let dcs = one_active("");
     let markers = || [&dcs.a, &dcs.b].map(marker);

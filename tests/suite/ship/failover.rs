@@ -121,3 +121,33 @@ fn going_back_past_a_change_of_the_capturing_proxy_loses_nothing() {
     assert_converges(&local, &remote);
     assert_eq!(remote.ok("MGET first second"), ["1", "1"]);
 }
+
+#[test]
+fn writes_that_a_successor_steps_over_are_made_up_for() {
+    let (local, mut remote) = (Redis::start(), Redis::start());
+    let datacenters = [("a", local.yaml()), ("b", remote.yaml())];
+    let yaml = dual_write_yaml(&datacenters, "dual_write: { capture: replication }");
+    let (first, second) = (Proxy::start(&yaml), Proxy::start(&yaml));
+    local.ok("RPUSH list 1");
+    assert_converges(&local, &remote);
+    remote.ok("SAVE");
+    local.ok("RPUSH list 2");
+    eventually("the claim has the push as delivered", {
+        let offset: u64 = local.info("master_repl_offset").parse().unwrap();
+        let local = &local;
+        move || {
+            let claims = local.ok("HVALS __twinspan:capture:1");
+            let claim: serde_json::Value = serde_json::from_str(&claims[0].text()).unwrap();
+            claim["delivered"]["offset"].as_u64() >= Some(offset)
+        }
+    });
+
+    first.signal(Signal::STOP);
+    remote.restart();
+    second.ok("RPUSH list 3");
+    eventually_eq(|| remote.ok("LRANGE list 0 -1"), ["1", "3"]);
+    first.signal(Signal::CONT);
+    wait_for_problem(&first, "writes that another proxy captured");
+    assert_converges(&local, &remote);
+    assert_eq!(local.ok("LRANGE list 0 -1"), ["1", "2", "3"]);
+}

@@ -33,6 +33,9 @@ pub struct Situation<'a> {
     pub claim: Option<&'a Claim>,
     /// The holder has not been connected to the master for a while.
     pub holder_is_away: bool,
+    /// This proxy captures the Cluster's first shard and has room for more. It takes the others
+    /// too, since only one journal can keep a moving key in order while a link is down.
+    pub gathers: bool,
     /// This shard's writes were captured before, under a replication id that the master has lost.
     pub has_lost_history: bool,
     /// How long past its end a lease is left to proxies nearer to the master, in milliseconds.
@@ -92,11 +95,11 @@ pub fn decide(situation: &Situation<'_>) -> Decision {
         [&claim.journalled, &claim.delivered].map(|point| master.shared_part(point));
     let is_mine = claim.holder == me;
     let is_over = master.time >= claim.until.saturating_add(situation.deference);
-    let is_abandoned = situation.holder_is_away && situation.deference == 0;
+    let is_free = (situation.holder_is_away || situation.gathers) && situation.deference == 0;
 
     if is_mine && master.can_resume(&journalled) {
         start(&journalled, Some(&delivered), forked)
-    } else if !is_mine && master.can_resume(&delivered) && (is_over || is_abandoned) {
+    } else if !is_mine && master.can_resume(&delivered) && (is_over || is_free) {
         // Another's journal may never come back, so its undelivered part is captured again.
         start(&delivered, None, forked)
     } else if is_mine || is_over {
@@ -152,6 +155,7 @@ mod tests {
             master: &master,
             claim: Some(&claim),
             holder_is_away: away,
+            gathers: false,
             has_lost_history: false,
             deference: 0,
         };

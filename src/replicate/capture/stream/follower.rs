@@ -256,6 +256,7 @@ impl Follower {
             master,
             claim,
             holder_is_away: self.holder_is_away(claim).await,
+            gathers: self.capture.captures_first_shard(&dc) && shared.journal.refusal().is_none(),
             has_lost_history: !obsolete.is_empty(),
             deference: if is_near {
                 0
@@ -313,6 +314,7 @@ impl Follower {
             before.as_ref().map(|it| &it.journalled),
             master.offset,
         );
+        let is_takeover = start.delivered.is_none();
         let claim = Claim {
             holder: shared.journal.source(),
             until: master.time + milliseconds(self.lease()),
@@ -334,6 +336,9 @@ impl Follower {
             return Ok(());
         }
         tracing::info!("capturing the writes of {node} from offset {}", from.offset);
+        if is_takeover {
+            *self.capture.took_over_at.lock() = shared.journal.end();
+        }
         self.capture
             .memory
             .lock()

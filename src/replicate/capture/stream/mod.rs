@@ -11,6 +11,7 @@ mod claim;
 mod copies;
 mod deadlines;
 mod follower;
+mod handover;
 mod imports;
 mod master;
 mod post;
@@ -38,12 +39,14 @@ use super::plan::{Plan, Sending};
 use super::{CaptureStatus, InlineCopy, Job, Shared, StreamStatus, refusal};
 use crate::backend::{Batch, Outcome};
 use crate::journal::Position;
+use crate::replicate::incidents::Incidents;
 use crate::replicate::record::{Header, RecordBuilder};
 use crate::resp::{Request, Requests};
 use crate::topology::Node;
 use claim::Claim;
 use copies::Copies;
 use follower::Follower;
+use handover::Departures;
 use master::{Master, Point};
 use post::{Post, State};
 use store::Stored;
@@ -63,6 +66,10 @@ pub struct StreamCapture {
     /// The last claim known, by DC and replication id. It outlasts a flush or a restart of Redis.
     memory: Mutex<BTreeMap<(String, String), Claim>>,
     copies: Copies,
+    departures: Departures,
+    incidents: Mutex<Incidents>,
+    /// Where the journal ended when this proxy last took a stream that another may have captured.
+    took_over_at: Mutex<Position>,
     writes_under_way: AtomicU64,
     /// The tick of the last write through this proxy.
     last_write: AtomicU64,
@@ -72,11 +79,14 @@ pub struct StreamCapture {
 impl StreamCapture {
     pub(super) fn start(shared: Arc<Shared>) -> Arc<Self> {
         let capture = Arc::new(Self {
+            took_over_at: Mutex::new(shared.journal.end()),
             shared,
             runtime: Handle::current(),
             posts: RwLock::default(),
             memory: Mutex::default(),
             copies: Copies::default(),
+            departures: Departures::default(),
+            incidents: Mutex::default(),
             writes_under_way: AtomicU64::new(0),
             last_write: AtomicU64::new(0),
             stop: CancellationToken::new(),
@@ -132,6 +142,15 @@ impl StreamCapture {
 
     fn all_posts(&self) -> Vec<Arc<Post>> {
         self.posts.read().values().cloned().collect()
+    }
+
+    /// Whether this proxy captures the shard of `dc` that has slot 0.
+    fn captures_first_shard(&self, dc: &str) -> bool {
+        let routes = self.shared.topology.routes();
+        let shard = routes.deployments.get(dc).map(|it| it.shard_of(0));
+        let master = shard.and_then(|shard| shard.primary.as_ref().ok());
+        let post = master.and_then(|node| self.posts.read().get(&node.id).cloned());
+        post.is_some_and(|post| post.state.borrow().is_capturing)
     }
 
     /// The claims of a DC by replication id. This proxy knows its own progress better than Redis does.
@@ -190,19 +209,6 @@ impl StreamCapture {
         }
     }
 
-    /// Waits until what the DC's other shards have run so far can no longer be overtaken: it is in
-    /// this proxy's journal, or another's has delivered it.
-    async fn catch_up_beside(&self, post: &Post) {
-        let mut siblings = self.all_posts();
-        siblings.retain(|other| other.node.dc == post.node.dc && other.node != post.node);
-        let safe_point: Progress = |state, claim| match state.is_capturing {
-            true => &claim.journalled,
-            false => &claim.delivered,
-        };
-        let waits = siblings.iter().map(|it| self.await_present(it, safe_point));
-        join_all(waits).await;
-    }
-
     async fn catch_up_with(&self, post: &Post) -> bool {
         self.await_present(post, |_, claim| &claim.journalled).await
     }
@@ -236,12 +242,18 @@ impl StreamCapture {
         self.copies.make(&self.shared, copy).await
     }
 
+    pub fn took_over_at(&self) -> Position {
+        *self.took_over_at.lock()
+    }
+
     pub fn is_ready(&self) -> bool {
+        self.follows_all_of(&self.shared.topology.routes().write_dc)
+    }
+
+    /// Whether every shard of `dc` has a master whose stream is being captured.
+    fn follows_all_of(&self, dc: &str) -> bool {
         let (routes, posts) = (self.shared.topology.routes(), self.posts.read());
-        let deployment = routes
-            .deployments
-            .get(&routes.write_dc)
-            .unwrap_or(&routes.write);
+        let deployment = routes.deployments.get(dc).unwrap_or(&routes.write);
         let is_covered = |node: &Arc<Node>| {
             posts
                 .get(&node.id)
@@ -253,6 +265,7 @@ impl StreamCapture {
     }
 
     pub fn describe(&self, status: &mut CaptureStatus) {
+        status.problems.extend(self.incidents.lock().recent());
         let mut posts = self.all_posts();
         posts.sort_by_key(|post| post.node.id);
         for post in posts {

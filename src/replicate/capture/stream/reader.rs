@@ -8,7 +8,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::StreamCapture;
-use super::follower::INTERVAL;
+use super::handover::{Arrival, Cleared, Home};
 use super::master::{Master, Point};
 use super::post::Post;
 use super::psync::ACKNOWLEDGE_NOTHING;
@@ -23,8 +23,6 @@ use crate::resp::Request;
 const READ_SIZE: usize = 128 << 10;
 const ACKNOWLEDGE_INTERVAL: Duration = Duration::from_secs(1);
 const FULL_JOURNAL_RETRY: Duration = Duration::from_millis(50);
-/// How long keys that arrive from another shard wait for their last writes there.
-const HANDOVER_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Reader {
     capture: Arc<StreamCapture>,
@@ -139,10 +137,10 @@ impl Reader {
                 self.end_record().await;
                 return Ok(index);
             }
-            if unit.end > self.handed_over && has(brings_keys) {
-                self.end_record().await;
-                self.await_handover().await?;
-                self.begin_record(unit);
+            if mark.is_none() {
+                for arrival in units.commands(unit).filter_map(Arrival::by) {
+                    self.hold_back(arrival, unit).await?;
+                }
             }
             let copy = mark.and_then(|mark| self.capture.copies.take(mark));
             let leaves_fork = self.master.id_at(unit.end) != self.master.id_at(self.offset);
@@ -170,23 +168,18 @@ impl Reader {
         Ok(units.whole().len())
     }
 
-    /// Keeps the writes to keys that arrive from another shard behind their last ones there. One
-    /// wait covers all keys that have arrived so far, so a resharding adds lag but no backlog.
-    async fn await_handover(&mut self) -> Result<(), String> {
-        let master = Master::ask(&self.capture.shared.own, &self.post.node).await?;
-        self.handed_over = master.offset;
-        let others = self.capture.catch_up_beside(&self.post);
-        // This pause must not pass for a connection that has gone silent.
-        let stay_heard = async {
-            loop {
-                self.post.heard();
-                tokio::time::sleep(INTERVAL / 2).await;
-            }
-        };
-        tokio::select! {
-            _repaired_later = tokio::time::timeout(HANDOVER_PATIENCE, others) => Ok(()),
-            never = stay_heard => never,
+    /// Keeps what follows the arrival of a key behind its last writes in the shard that it left.
+    async fn hold_back(&mut self, arrival: Arrival, unit: &Unit) -> Result<(), String> {
+        if self.capture.departures.take(arrival, &self.post) || unit.end <= self.handed_over {
+            return Ok(());
         }
+        self.end_record().await;
+        let master = Master::ask(&self.capture.shared.own, &self.post.node).await?;
+        if let Cleared::AllSoFar = self.capture.await_handover(arrival, &self.post).await {
+            self.handed_over = master.offset;
+        }
+        self.begin_record(unit);
+        Ok(())
     }
 
     fn header(&self, unit: &Unit) -> Header<'_> {
@@ -202,6 +195,8 @@ impl Reader {
         let mut record = std::mem::take(&mut self.record);
         record.start(self.header(unit));
         self.record = record;
+        let routes = self.capture.shared.topology.routes();
+        self.sieve.home = Home::of(&self.post.node, &routes);
     }
 
     /// While the journal is full, every proxy refuses writes and the master holds on to the rest.
@@ -224,6 +219,9 @@ impl Reader {
             }
         }
         let _retried_by_the_journal = journal.flush();
+        self.capture
+            .departures
+            .add(&mut self.sieve.departed, &self.post);
         let point = Point {
             id: self.master.id_at(self.offset).to_owned(),
             offset: self.offset,
@@ -234,11 +232,6 @@ impl Reader {
         self.post
             .advance(point, end, std::mem::take(&mut self.sieve.evictions));
     }
-}
-
-/// Whether keys arrive from another shard with this command.
-fn brings_keys(request: Request<'_>) -> bool {
-    request.is(0, "restore-asking") || (request.is(0, "cluster") && request.is(2, "finish"))
 }
 
 async fn acknowledge(mut output: impl AsyncWrite + Unpin) -> Result<Infallible, String> {

@@ -2,6 +2,7 @@
 
 use super::causes::Causes;
 use super::deadlines::{Deadlines, Expired};
+use super::handover::{Home, Traveller};
 use super::imports::Imports;
 use super::master::{Master, Point};
 use super::units::{Unit, Units, is_deletion, may_be_housekeeping};
@@ -27,6 +28,10 @@ pub struct Sieve {
     pub causes: Causes,
     /// How many deletions were taken for evictions.
     pub evictions: u64,
+    /// `None` outside a Cluster.
+    pub home: Option<Home>,
+    /// The keys that were seen to leave for another shard.
+    pub departed: Vec<Traveller>,
     deadlines: Deadlines,
     translator: Translator,
 }
@@ -49,6 +54,8 @@ impl Sieve {
             deadlines: Deadlines::default(),
             causes: Causes::new(joined),
             evictions: 0,
+            home: None,
+            departed: Vec::new(),
             translator: Translator::default(),
         }
     }
@@ -136,11 +143,19 @@ impl Sieve {
                 add_suspects(record, request, spec, Reason::Moved);
             }
             Some(rule) => {
+                if self.is_astray(spec.keys(request).next()) {
+                    add_suspects(record, request, spec, Reason::Moved);
+                }
                 let emit =
                     &mut |effect: Effect<'_>| add_effect(record, effect, spec, setting.catalog);
                 self.translator.relay(rule, request, emit);
             }
         }
+    }
+
+    /// Whether the key's writes may be in another shard's stream too. See [`Home`].
+    fn is_astray(&self, key: Option<&[u8]>) -> bool {
+        (self.home.as_ref().zip(key)).is_some_and(|(home, key)| !home.has(key))
     }
 
     fn is_import(&self, request: Request<'_>, spec: &Spec) -> bool {
@@ -165,10 +180,14 @@ impl Sieve {
             if self.imports.include(key) {
                 record.suspect(key, Reason::Moved);
             } else if !may_be_housekeeping(request) {
+                if self.is_astray(Some(key)) {
+                    record.suspect(key, Reason::Moved);
+                }
                 deleted.push(key);
             } else if expired == Expired::Yes {
                 // The other DCs expire their copies themselves, unless they have renewed them.
             } else if self.causes.may_have_moved(key) {
+                self.departed.push(Traveller::of(key));
                 record.suspect(key, Reason::Moved);
             } else if request.len() > 2 {
                 // Keys expire and are evicted one at a time.

@@ -42,10 +42,7 @@ fn is_replaced(node: &Node, routes: &Routes) -> bool {
     let Some(deployment) = routes.deployments.get(&node.dc) else {
         return true;
     };
-    let shard = deployment
-        .shards
-        .iter()
-        .find(|shard| shard.nodes.iter().any(|it| **it == *node));
+    let shard = deployment.shard_with(node).map(|at| &deployment.shards[at]);
     let has_successor = |shard: &Shard| {
         shard
             .primary

@@ -121,9 +121,50 @@ pub struct Evidence {
     pub pin: Option<Pin>,
     /// DCs that may have written the key without leaving a trail.
     pub unrecorded: BTreeSet<String>,
+    /// By when they had, if that is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unrecorded_until: Option<u64>,
+    /// When the latest client's write that the trail has shown ran, and in which DC.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_writer: Option<(u64, String)>,
 }
 
 impl Evidence {
+    pub fn add_unrecorded(&mut self, dcs: &BTreeSet<String>, until: u64) {
+        if !dcs.is_empty() {
+            self.unrecorded.extend(dcs.iter().cloned());
+            self.unrecorded_until = self.unrecorded_until.max(Some(until));
+        }
+    }
+
+    /// The DC whose write is later than any other, including those that left no trail.
+    pub fn latest_despite_gaps(&self) -> Option<&str> {
+        let (time, dc) = self.last_writer.as_ref()?;
+        let is_later = |span: &Span| span.written > *time && !span.marks.has(Marks::MOVED);
+        (*time > self.unrecorded_until? && !self.spans.iter().any(is_later)).then_some(dc)
+    }
+
+    /// Takes note of any write to the key.
+    pub fn follow(&mut self, link: &Arc<Link>, write: &Write<'_>) {
+        self.last_written = self.last_written.max(write.written);
+        if write.marks.has(Marks::MOVED) {
+            return;
+        }
+        let is_latest = |(time, _): &(u64, String)| *time < write.written;
+        if self.last_writer.as_ref().is_none_or(is_latest) {
+            self.last_writer = Some((write.written, link.origin.clone()));
+        }
+        // It is in one shard's stream, and may have overtaken a write in the other's.
+        let moved = |span: &Span| span.marks.has(Marks::MOVED) && span.link.origin == link.origin;
+        if self.spans.iter().any(moved) {
+            self.add(&Span {
+                marks: write.marks | Marks::RACED,
+                commands: Box::default(),
+                ..Span::new(link, write)
+            });
+        }
+    }
+
     pub fn add(&mut self, span: &Span) {
         self.last_written = self.last_written.max(span.written);
         let like = |old: &&mut Span| old.link == span.link && old.rivalry() == span.rivalry();

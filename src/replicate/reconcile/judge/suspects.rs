@@ -45,6 +45,8 @@ pub struct Suspects {
     unsaved: HashSet<Key>,
     /// A scan that is called for, with the DCs whose writes it is to make up for.
     scan: Option<BTreeSet<String>>,
+    /// Some DC has lost writes since this was last taken.
+    new_gap: bool,
     /// Keys that were settled by copies in line.
     copied: u64,
     /// Spares [`Self::observe`] an allocation for each write.
@@ -154,6 +156,7 @@ impl Suspects {
     pub fn want_scan<'a>(&mut self, unrecorded: impl IntoIterator<Item = &'a str>) {
         let dcs = self.scan.get_or_insert_default();
         for dc in unrecorded {
+            self.new_gap = true;
             if !dcs.contains(dc) {
                 dcs.insert(dc.to_owned());
             }
@@ -166,6 +169,10 @@ impl Suspects {
 
     pub fn take_wanted_scan(&mut self) -> Option<BTreeSet<String>> {
         self.scan.take()
+    }
+
+    pub fn take_new_gap(&mut self) -> bool {
+        std::mem::take(&mut self.new_gap)
     }
 
     pub fn take_copied(&mut self) -> u64 {
@@ -204,9 +211,7 @@ impl Suspects {
                     suspect.writers.push((link.source, link.origin.clone()));
                 }
                 // Stored, because it keeps a rebuild from undoing this write.
-                self.update(&key, |Suspect { evidence, .. }| {
-                    evidence.last_written = evidence.last_written.max(write.written);
-                });
+                self.update(&key, |suspect| suspect.evidence.follow(link, write));
             }
         }
         self.probe = key;

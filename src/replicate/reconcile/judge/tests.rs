@@ -100,9 +100,12 @@ impl Case {
         self
     }
 
+    /// The DC has lost writes that ran before 10,000.
     fn unrecorded(&mut self, dc: &str) -> &mut Self {
         self.suspects.update(&key(), |suspect| {
-            suspect.evidence.unrecorded.extend([dc.to_owned()])
+            suspect
+                .evidence
+                .add_unrecorded(&[dc.to_owned()].into(), 10_000_000)
         });
         self
     }
@@ -419,4 +422,35 @@ fn moving_a_key_between_shards_does_not_make_its_dc_the_latest_writer() {
         .write("b1", [200, 400], Marks::MOVED);
     assert_eq!(case.verdict(), (Action::CopyFrom(B), Loss::Unexplained));
     assert_eq!(case.unrecorded("a").action(), Action::CopyFrom(A));
+}
+
+#[test]
+fn a_write_after_a_move_may_have_overtaken_one_before_it() {
+    let moved_in_both = || {
+        let mut case = case();
+        case.write("a1", [100, 110], Marks::MOVED)
+            .write("b1", [300, 310], Marks::MOVED);
+        case
+    };
+    assert_eq!(moved_in_both().action(), Action::Leave);
+    let mut case = moved_in_both();
+    case.write("a1", [500, 510], PLAIN);
+    assert_eq!(case.verdict(), (Action::CopyFrom(A), Loss::None));
+    // The disordered copy must not win merely because its DC has lost some write.
+    assert_eq!(case.unrecorded("b").action(), Action::Leave);
+}
+
+#[test]
+fn where_both_dcs_have_lost_writes_a_later_write_decides() {
+    let mut case = case();
+    case.unrecorded("a").unrecorded("b");
+    case.write("b1", [9000, 9010], PLAIN)
+        .write("a1", [11_000, 11_010], Marks::MOVED);
+    assert_eq!(case.verdict(), (Action::Leave, Loss::None));
+    case.write("b1", [12_000, 12_010], PLAIN);
+    assert_eq!(case.verdict(), (Action::CopyFrom(B), won_by("b")));
+    case.policy = ConflictPolicy::Report;
+    assert_eq!(case.action(), Action::Leave);
+    case.policy = ConflictPolicy::Latest;
+    assert_eq!(case.lacking(B).action(), Action::Leave);
 }

@@ -5,7 +5,8 @@
 //! 2. After concurrent writes in several DCs, the policy names the winning write. The winning copy
 //!    is the one where that write was applied last, which is in a DC that *received* it.
 //! 3. Otherwise the copy of the one DC whose write explains the difference.
-//! 4. With no such DC, the copies are left as they are.
+//! 4. Where several DCs have lost writes, the policy's choice, if it is sure to be the latest.
+//! 5. Otherwise the copies are left as they are.
 //!
 //! A DC that lacks another's data never replaces that DC's copy by one built on what it lacks.
 
@@ -292,10 +293,10 @@ impl Case<'_> {
                     };
                 }
             },
-            _ => match self.policy {
-                ConflictPolicy::Prefer(dc) => (Some(&**dc), Loss::Conflict(Some(dc.clone()))),
-                _ => (None, Loss::None),
-            },
+            _ => {
+                let winner = self.favourite_among(&writers);
+                (winner, Loss::Conflict(winner.map(str::to_owned)))
+            }
         };
         let from = dc.and_then(|dc| self.index(dc));
         let Some(from) = from.filter(|&from| !self.would_wipe(from)) else {
@@ -316,6 +317,17 @@ impl Case<'_> {
         Verdict {
             action: Action::CopyFrom(from),
             loss: if explained { Loss::None } else { loss },
+        }
+    }
+
+    /// The policy's choice where several DCs may each have something that the others lack.
+    fn favourite_among(&self, writers: &BTreeSet<&str>) -> Option<&str> {
+        match self.policy {
+            ConflictPolicy::Prefer(dc) => Some(dc),
+            ConflictPolicy::Latest => {
+                (self.evidence.latest_despite_gaps()).filter(|dc| writers.contains(dc))
+            }
+            ConflictPolicy::Report => None,
         }
     }
 

@@ -11,6 +11,7 @@ use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::registry::Registry;
 use crate::replicate::reconcile::trail::Entry;
 use crate::replicate::reconcile::{names, stored, unix_ms};
+use crate::replicate::record::now_micros;
 use crate::resp::Reply;
 
 /// Trail entries in one read.
@@ -35,6 +36,10 @@ impl Leader {
         for dc in 0..self.sites.stores.len() {
             receipts.push(self.read_dc(dc).await?);
         }
+        let skew = self.settings.dual_write.reconcile.clock_skew.as_micros() as u64;
+        if self.suspects.take_new_gap() {
+            self.gaps_until = now_micros() + skew;
+        }
         self.summary.status.totals.repaired += self.suspects.take_copied();
 
         // With `fallback`, one source writes in two DCs, and can conflict with itself.
@@ -54,7 +59,6 @@ impl Leader {
         if receipts.iter().any(|receipt| !receipt.is_empty()) {
             self.publish().await?;
         }
-        let skew = self.settings.dual_write.reconcile.clock_skew.as_micros() as u64;
         for (dc, mut receipt) in receipts.into_iter().enumerate() {
             let kept = &mut self.readings[dc].kept;
             let spent = kept

@@ -46,6 +46,8 @@ struct Leader {
     readings: Vec<Reading>,
     datasets: Vec<Option<Dataset>>,
     scan: Option<Scan>,
+    /// The writes that are known to be lost ran before this, in microseconds since the Unix epoch.
+    gaps_until: u64,
     summary: Summary,
     /// The summary as every DC has it.
     published: Vec<u8>,
@@ -98,6 +100,7 @@ impl Leader {
             readings: (0..dcs).map(|_| Reading::default()).collect(),
             datasets: vec![None; dcs],
             scan: None,
+            gaps_until: 0,
             summary: Summary::default(),
             published: Vec::new(),
             datasets_checked: None,

@@ -81,7 +81,9 @@ impl Leader {
         let unrecorded = self.unrecorded();
         if !equal && !unrecorded.is_empty() {
             self.suspects.update(key, |suspect| {
-                suspect.evidence.unrecorded.extend(unrecorded)
+                suspect
+                    .evidence
+                    .add_unrecorded(&unrecorded, self.gaps_until)
             });
         }
         let evidence = &self.suspects.get(key)?.evidence;

@@ -63,10 +63,7 @@ impl Leader {
             .filter(|(_, versions)| !all_same(versions))
         {
             self.suspects.update(&Key::new(page.db, key), |suspect| {
-                suspect
-                    .evidence
-                    .unrecorded
-                    .extend(scan.unrecorded.iter().cloned());
+                (suspect.evidence).add_unrecorded(&scan.unrecorded, self.gaps_until);
                 suspect.due = 0;
             });
         }
