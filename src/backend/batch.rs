@@ -62,6 +62,14 @@ pub struct Outcome {
     pub failure: Option<Failure>,
 }
 
+impl Outcome {
+    /// Whether every command was answered, and none with an error.
+    #[inline]
+    pub fn is_clean(&self) -> bool {
+        self.failure.is_none() && !self.replies.has_error()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum Failure {
     /// The server never got them: safe to send again. Holds the cause.

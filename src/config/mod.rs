@@ -28,7 +28,7 @@ pub use admin::Admin;
 pub use datacenter::{Datacenter, Discovery};
 pub use deny::DenyList;
 pub use dual_write::*;
-pub use file::{ConfigError, ConfigFile};
+pub use file::{ConfigError, ConfigFile, LARGEST_FILE};
 pub use limits::Limits;
 pub use log::{Log, LogFormat, LogLevel};
 pub use read::{Read, ReadFrom};

@@ -12,7 +12,7 @@ pub struct Reconcile {
     /// The pause between background comparisons of the DCs, or `off`.
     #[serde(deserialize_with = "values::duration_or_off")]
     pub sweep: Option<Duration>,
-    /// Keys a second for background scans.
+    /// Keys a second for repairs and background scans.
     #[serde(deserialize_with = "values::positive")]
     pub rate: u64,
     /// The budget in bytes for suspects and for values being copied.

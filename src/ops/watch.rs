@@ -8,13 +8,14 @@ use std::io::Read;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::config::LARGEST_FILE;
+
 pub const POLL: Duration = Duration::from_millis(150);
 
 /// Polls for which a change must hold still, so that a save in progress is not read.
 const SETTLE: u32 = 2;
 /// The same for a file that only lost its last lines, which is how a slow save looks.
 const SETTLE_WHEN_SHORTER: u32 = 20;
-const LARGEST: u64 = 8 << 20;
 
 /// The bytes of the configuration and then of the files it names; `None` for an unreadable one.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -28,7 +29,7 @@ impl Contents {
             path.is_file().then_some(())?;
             File::open(path)
                 .ok()?
-                .take(LARGEST)
+                .take(LARGEST_FILE)
                 .read_to_end(&mut bytes)
                 .ok()?;
             Some(bytes)

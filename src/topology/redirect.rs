@@ -26,7 +26,8 @@ impl Redirect {
         let slot: u16 = words.next()?.parse().ok()?;
         let (host, port) = words.next()?.rsplit_once(':')?;
         let host = host.trim_matches(['[', ']']);
-        (usize::from(slot) < SLOTS).then_some(Redirect {
+        // More words are a script's own error, raised after it may have written.
+        (usize::from(slot) < SLOTS && words.next().is_none()).then_some(Redirect {
             is_lasting,
             slot,
             host: (!matches!(host, "" | "?")).then(|| host.to_owned()),
@@ -62,7 +63,13 @@ mod tests {
 
     #[test]
     fn other_errors_are_no_redirects() {
-        for error in ["MOVED 16384 a:1", "MOVED 7 a", "ASK me a:1", "ERR 7 a:1"] {
+        for error in [
+            "MOVED 16384 a:1",
+            "MOVED 7 a",
+            "ASK me a:1",
+            "ERR 7 a:1",
+            "MOVED 7 a:1 script: f3",
+        ] {
             assert_eq!(Redirect::parse(error.as_bytes()), None, "{error}");
         }
     }

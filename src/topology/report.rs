@@ -18,6 +18,17 @@ impl<'a> Info<'a> {
     }
 }
 
+/// Reads `db0:keys=3,expires=1,…` as the database, its keys and those with a deadline.
+pub fn database_line(line: &str) -> Option<(u32, u64, u64)> {
+    let (db, rest) = line.strip_prefix("db")?.split_once(":keys=")?;
+    let (keys, rest) = rest.split_once(",expires=")?;
+    Some((
+        db.parse().ok()?,
+        keys.parse().ok()?,
+        rest.split(',').next()?.parse().ok()?,
+    ))
+}
+
 /// From `INFO server`. It holds for as long as the connection does.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Identity {

@@ -21,6 +21,7 @@ use serde::de::DeserializeOwned;
 pub use error::ConfigError;
 pub(super) use error::{Mistake, did_you_mean};
 use reader::{Context, Reader};
+pub use text::LARGEST_FILE;
 pub(super) use text::read_text;
 use tree::Node;
 

@@ -5,14 +5,14 @@ use std::io::{self, Read};
 use std::path::Path;
 
 /// More than any configuration or certificate bundle; the wrong file is not read to its end.
-const LARGEST: u64 = 8 << 20;
+pub const LARGEST_FILE: u64 = 8 << 20;
 
 pub fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?
-        .take(LARGEST + 1)
+        .take(LARGEST_FILE + 1)
         .read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST {
+    if bytes.len() as u64 > LARGEST_FILE {
         return Err(io::Error::other("it is larger than 8 MiB"));
     }
     decode(&bytes).map_err(io::Error::other)

@@ -105,7 +105,7 @@ impl Lines {
             .notifier(node, patience)
             .submit(Batch::new(requests))
             .await;
-        outcome.failure.is_none() && !outcome.replies.iter().any(Reply::is_error)
+        outcome.is_clean()
     }
 
     fn notifier(&self, node: &Node, patience: Patience) -> Pipeline {

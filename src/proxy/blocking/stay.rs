@@ -10,7 +10,7 @@ use crate::backend::{Batch, Failure, Outcome, Profile};
 use crate::proxy::server::{Private, Purpose, Unblock};
 use crate::proxy::session::Session;
 use crate::replicate::capture::Context;
-use crate::resp::{Reply, Requests};
+use crate::resp::Requests;
 use crate::topology::{Node, Routes, Topology};
 
 const UNBLOCK_PAUSE: Duration = Duration::from_millis(20);
@@ -87,7 +87,7 @@ impl Session {
             Ok(Some(outcome)) => {
                 drop(answered);
                 // After some errors, such as UNBLOCKED, the server closes the connection.
-                if !outcome.replies.iter().any(Reply::is_error) {
+                if !outcome.replies.has_error() {
                     self.worker.pool.give_back(connection);
                 }
                 return outcome.into();

@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use crate::proxy::session::Session;
 use crate::resp::{OwnedReply, Reply, Request, Requests, encode};
+use crate::topology::report::database_line;
 
 impl Session {
     pub(super) async fn info(&mut self, request: Request<'_>) -> OwnedReply {
@@ -85,15 +86,4 @@ impl Session {
         ];
         text.extend(fields.map(|(name, value)| format!("twinspan_{name}:{value}\r\n")));
     }
-}
-
-/// Reads `db0:keys=3,expires=1,…`.
-fn database_line(line: &str) -> Option<(u32, u64, u64)> {
-    let (db, rest) = line.strip_prefix("db")?.split_once(":keys=")?;
-    let (keys, rest) = rest.split_once(",expires=")?;
-    Some((
-        db.parse().ok()?,
-        keys.parse().ok()?,
-        rest.split(',').next()?.parse().ok()?,
-    ))
 }

@@ -220,7 +220,7 @@ async fn realign(private: &mut Private, profile: &Profile) {
         requests.push_args(&["SELECT", &profile.db.to_string()]);
     }
     let outcome = private.pipeline.submit(Batch::new(requests)).await;
-    if outcome.failure.is_some() || outcome.replies.iter().any(Reply::is_error) {
+    if !outcome.is_clean() {
         private
             .pipeline
             .abort("it could not follow the client's change of state");

@@ -2,9 +2,11 @@
 
 mod accept;
 mod admission;
+mod errand;
 mod idle;
 mod intake;
 mod links;
+mod refusal;
 mod socket;
 mod step;
 
@@ -16,8 +18,8 @@ use tokio::time::Sleep;
 
 pub(super) use accept::serve;
 pub(super) use admission::Admission;
-pub(super) use intake::refusal;
 pub(super) use links::Link;
+pub(super) use refusal::refusal;
 
 use self::intake::Intake;
 use self::links::CachedLink;

@@ -43,7 +43,7 @@ impl Session {
             let outcome = self
                 .send_whole(wave, &node, piece.writes, reply_limit)
                 .await;
-            if outcome.failure.is_none() && !outcome.replies.has_error() {
+            if outcome.is_clean() {
                 self.note_served(wave, piece.units.clone(), &node, piece.writes);
                 let mut answers = Answers::new(piece);
                 answers.set_all(outcome.replies, self.served_by);

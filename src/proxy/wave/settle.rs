@@ -24,14 +24,11 @@ impl Session {
         let node = &lane.node;
         self.note_served(wave, lane.units.iter().copied(), node, progress.writes);
         let on_reader = self.served_by == Route::Replica;
+        // Cluster and tracking clients get here with whole pieces: `run_piece` has no shortcut for them.
         let is_whole_piece = lane.units.len() == progress.answers.units().len()
             && progress.answers.is_blank()
             && wave.cuts.is_empty();
-        if is_whole_piece
-            && outcome.failure.is_none()
-            && !outcome.replies.has_error()
-            && !wave.units[lane.units[0]].is_asking()
-        {
+        if is_whole_piece && outcome.is_clean() && !wave.units[lane.units[0]].is_asking() {
             return progress.answers.set_all(outcome.replies, self.served_by);
         }
         let mut turned_away = Vec::new();

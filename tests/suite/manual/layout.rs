@@ -55,3 +55,17 @@ fn modules_use_only_those_above_them() {
         }
     }
 }
+
+#[test]
+fn the_stages_of_replication_use_only_earlier_ones() {
+    for (stage, later) in [
+        ("capture", "ship"),
+        ("capture", "reconcile"),
+        ("ship", "reconcile"),
+    ] {
+        for file in files(format!("src/replicate/{stage}"), "rs") {
+            let uses_later = read(&file).contains(&format!("::{later}::"));
+            assert!(!uses_later, "{} uses {later}", file.display());
+        }
+    }
+}
