@@ -1,6 +1,7 @@
 //! `twinspan demo`.
 
 use std::net::TcpStream;
+use std::time::{Duration, Instant};
 
 use super::*;
 
@@ -11,6 +12,19 @@ fn words_after<'a>(text: &'a str, lead: &str) -> Vec<&'a str> {
         .collect()
 }
 
+/// Lets the demo of a failing test stop its servers, which `kill -9` would leave running.
+struct Interrupt<'a>(&'a Process);
+
+impl Drop for Interrupt<'_> {
+    fn drop(&mut self) {
+        self.0.signal(Signal::INT);
+        let deadline = Instant::now() + patience();
+        while self.0.exit_status().is_none() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
 #[test]
 fn the_tour_plays_stays_up_and_leaves_nothing_behind() {
     let (cwd, tmp) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
@@ -19,6 +33,7 @@ fn the_tour_plays_stays_up_and_leaves_nothing_behind() {
         command.env("TMPDIR", tmp.path()),
         &cwd.path().join("output"),
     );
+    let _interrupt = Interrupt(&demo);
     wait_for(|| {
         demo.log()
             .contains("Ctrl-C")

@@ -94,6 +94,9 @@ fn a_removed_dcs_backlog_is_kept_until_it_is_delivered_or_discarded() {
     };
 
     remove_with_backlog(&mut proxy);
+    proxy.stop();
+    let entry = b.ok("HVALS __twinspan:{reconcile}:sources")[0].text();
+    assert!(entry.contains(r#""left":false"#), "it still owes: {entry}");
     proxy.restart();
     wait_for_problem(&proxy, "DC c was removed with a backlog");
     to_c.heal();

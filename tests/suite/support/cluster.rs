@@ -199,6 +199,10 @@ impl Migration<'_> {
         while let keys @ [_, ..] = remaining().items() {
             keys.iter().for_each(|key| self.move_key(key.bytes()));
         }
+        // Unless its claim outranks the old owner's, a message that is still on its way undoes it.
+        eventually("the new owner has heard of the latest epoch", || {
+            epoch(self.to) >= epoch(self.from)
+        });
         let assign = format!("CLUSTER SETSLOT {slot} NODE {}", id(self.to));
         self.to.ok(&assign);
         for master in self.cluster.masters() {
@@ -210,6 +214,12 @@ impl Migration<'_> {
 
 fn id(node: &Redis) -> String {
     node.ok("CLUSTER MYID").text()
+}
+
+fn epoch(node: &Redis) -> u64 {
+    let info = node.ok("CLUSTER INFO").text();
+    let value = |line: &str| line.strip_prefix("cluster_current_epoch:")?.parse().ok();
+    info.lines().find_map(value).unwrap()
 }
 
 /// Each node's id, master and slots, as `node` sees them.
