@@ -10,7 +10,7 @@ use tokio::time::MissedTickBehavior;
 
 use super::status::{Components, Status};
 use crate::metrics::{Route, Series};
-use crate::replicate::record::unix_ms;
+use crate::replicate::clock::unix_ms;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const KEPT: usize = 300;

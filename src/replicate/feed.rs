@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 
 use crate::journal::Position;
-use crate::replicate::record::now_micros;
+use crate::replicate::clock::now_micros;
 
 /// Beyond this many entries, neighbours are merged: coarser, but never less cautious.
 const MAX_ENTRIES: usize = 65_536;

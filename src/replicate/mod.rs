@@ -6,6 +6,7 @@
 //! ```
 
 pub mod capture;
+pub mod clock;
 mod feed;
 mod incidents;
 mod links;

@@ -10,7 +10,7 @@ use super::step::Step;
 use super::{handover, hold, rescue, sentinel};
 use crate::backend::Connection;
 use crate::config::{Address, Settings};
-use crate::replicate::record::unix_ms;
+use crate::replicate::clock::unix_ms;
 use crate::resp::{OwnedReply, Requests};
 use crate::topology::markers::{EPOCH_KEY, Epoch};
 use crate::topology::report::{Info, Replication};

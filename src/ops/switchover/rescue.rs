@@ -13,9 +13,10 @@ use tokio::io::AsyncWriteExt;
 use super::execute::{Executor, replication};
 use crate::backend::Connection;
 use crate::command::is_reserved;
-use crate::replicate::record::unix_ms;
+use crate::replicate::clock::unix_ms;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
+use crate::topology::report::database_line;
 
 pub const HEADER: &str = "twinspan rescue 1";
 /// Until the resync ends it, so that no write can land behind the scan.
@@ -47,7 +48,8 @@ pub async fn run(
     };
     let keyspace = old.call(&["INFO", "keyspace"]).await?;
     let lines = keyspace.view().text().unwrap_or_default().lines();
-    for db in lines.filter_map(|line| Some(line.strip_prefix("db")?.split_once(':')?.0)) {
+    for (db, ..) in lines.filter_map(database_line) {
+        let db = &*db.to_string();
         old.call(&["SELECT", db]).await?;
         new.call(&["SELECT", db]).await?;
         let mut cursor = "0".to_string();

@@ -199,10 +199,10 @@ impl Capture {
     }
 
     /// Up to this position, other proxies' journals may have held parts of the same streams.
-    pub fn took_over_at(&self) -> Position {
+    pub fn shared_until(&self) -> Position {
         match &self.source {
             Source::Replies(_) => Position::default(),
-            Source::Stream(capture) => capture.took_over_at(),
+            Source::Stream(capture) => capture.shared_until(),
         }
     }
 

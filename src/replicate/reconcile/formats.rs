@@ -41,6 +41,8 @@ fn json_of_the_first_format_can_be_read() {
         Marks::OVERWRITES | Marks::CONTESTED
     );
     assert_eq!(stored::encode(&suspect), line("suspect").as_bytes());
+    let evidence = fixture::<Suspect>("suspect-with-gaps").evidence;
+    assert_eq!(evidence.latest_despite_gaps(), Some("a"));
     assert!(fixture::<Pin>("handover").firm);
     assert!(
         fixture::<Dataset>("dataset")
@@ -57,6 +59,7 @@ fn json_of_the_first_format_can_be_read() {
 fn a_move_between_shards_keeps_its_stored_numbers() {
     assert_eq!(Reason::Moved as u8, 3);
     assert_eq!(serde_json::to_string(&Marks::MOVED).unwrap(), "2048");
+    assert_eq!(serde_json::to_string(&Marks::AFTER_MOVE).unwrap(), "4096");
 }
 
 #[test]

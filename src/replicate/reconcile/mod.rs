@@ -54,7 +54,6 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::capture::Capture;
 use super::feed::Feed;
-use super::record::unix_ms;
 use crate::config::{Live, Settings};
 use crate::journal::Journal;
 use crate::topology::Topology;

@@ -9,7 +9,8 @@ use super::data::Store;
 use super::error::Result;
 use super::status::{ReconcileStatus, SourceStatus};
 use super::summary::Summary;
-use super::{Context, registry, unix_ms};
+use super::{Context, registry};
+use crate::replicate::clock::unix_ms;
 
 const REFRESH: Duration = Duration::from_secs(1);
 

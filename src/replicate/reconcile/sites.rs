@@ -10,8 +10,8 @@ use super::data::{self, Plan, Store, Version, same};
 use super::error::{Error, Result};
 use super::names;
 use super::registry::{self, Barrier, Entries, Registry};
-use super::unix_ms;
 use crate::config::{CaptureMode, Mode, Settings};
+use crate::replicate::clock::unix_ms;
 use crate::replicate::own_keys::CLAIMS;
 use crate::topology::Topology;
 

@@ -34,10 +34,7 @@ impl Sweep {
                 continue;
             };
             for earlier in &mut sites.stores[..self.dc] {
-                let mut plan = Plan::default();
-                page.keys
-                    .iter()
-                    .for_each(|key| plan.push(&[b"EXISTS".as_slice(), key]));
+                let plan = Plan::for_each("EXISTS", &page.keys);
                 let replies = match earlier.run_checked(page.db, &plan).await {
                     Err(Error::NoDatabase { .. }) => continue,
                     replies => replies?,

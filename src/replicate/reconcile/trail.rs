@@ -45,6 +45,8 @@ impl Marks {
     pub const CONTESTED: Self = Self(1 << 10);
     /// No client's write, but a move between shards. It is a reason to compare, and no rival.
     pub const MOVED: Self = Self(1 << 11);
+    /// Written after a move, so it may have overtaken an earlier write. Never in the trail itself.
+    pub const AFTER_MOVE: Self = Self(1 << 12);
 
     /// Each of these makes the key a suspect.
     pub const SUSPICIOUS: Self = Self(0b1000_0111_1110);

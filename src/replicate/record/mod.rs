@@ -25,10 +25,10 @@ mod reader;
 mod tests;
 
 use std::ops::{BitOr, RangeInclusive};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use crate::replicate::clock::now_micros;
 use crate::resp::Reply;
 pub use builder::RecordBuilder;
 pub use reader::{BadRecord, Keys, Record, Slots};
@@ -43,16 +43,6 @@ mod tag {
     pub const FLUSH: u8 = 5;
     pub const PUBLISH: u8 = 6;
     pub const RESYNC: u8 = 7;
-}
-
-/// Microseconds since the Unix epoch, as records keep time.
-pub fn now_micros() -> u64 {
-    let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
-    since_epoch.map_or(0, |elapsed| elapsed.as_micros() as u64)
-}
-
-pub fn unix_ms() -> u64 {
-    now_micros() / 1000
 }
 
 /// What holds for every item of a record.

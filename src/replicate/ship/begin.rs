@@ -62,8 +62,8 @@ impl<'a> Session<'a> {
         });
         let seen = seen.collect();
         let seen_before = std::mem::replace(&mut memory.seen, seen);
-        let took_over_at = link.capture.took_over_at();
-        let history = History::new(&layout, &found, seen_before, cursor, took_over_at);
+        let shared_until = link.capture.shared_until();
+        let history = History::new(&layout, &found, seen_before, cursor, shared_until);
 
         let opening = remote
             .primaries

@@ -11,7 +11,7 @@ pub struct History {
     /// Everything before this has been confirmed at some time.
     furthest: Position,
     /// Up to here, other journals may have delivered parts of the same streams.
-    took_over_at: Position,
+    shared_until: Position,
     seen: Seen,
     shards: Vec<Shard>,
 }
@@ -28,7 +28,7 @@ impl History {
         found: &Checkpoints<Position>,
         mut seen: Seen,
         cursor: Cursor,
-        took_over_at: Position,
+        shared_until: Position,
     ) -> Self {
         seen.resize(layout.lanes(), None);
         let taken_back = |lane: Lane| {
@@ -43,7 +43,7 @@ impl History {
             confirmed: cursor.confirmed,
             furthest: cursor.furthest.max(cursor.confirmed),
             shards: (0..layout.shards()).map(shard).collect(),
-            took_over_at,
+            shared_until,
             seen,
         }
     }
@@ -63,10 +63,10 @@ impl History {
         self.shards[shard].newest >= Some(position)
     }
 
-    /// Whether the shard still has all that other journals delivered before this one took over.
+    /// Whether the shard still has all that other journals have delivered of the same streams.
     /// A replica holds a prefix of what its master ran, so one later checkpoint proves it.
-    pub fn has_kept_predecessors(&self, shard: usize) -> bool {
-        self.shards[shard].newest > Some(self.took_over_at)
+    pub fn has_kept_the_others(&self, shard: usize) -> bool {
+        self.shards[shard].newest > Some(self.shared_until)
     }
 
     /// Whether the shard is known to have been at `position` before it went back.

@@ -279,7 +279,7 @@ impl Planner {
             // If the stream's checkpoint is ahead, another journal may have stepped over the item.
             let shard = self.drafts.layout.shard_of(lane);
             plan.findings.stream_went_back |=
-                !is_lacking || !self.history.has_kept_predecessors(shard);
+                !is_lacking || !self.history.has_kept_the_others(shard);
         }
         is_lacking && !self.refused.contains(&number)
     }

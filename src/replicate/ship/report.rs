@@ -6,9 +6,10 @@ use std::time::Duration;
 use super::plan::{Findings, Plan};
 use super::{Link, LinkStatus, LinkTotals};
 use crate::journal::{Kind, Position};
+use crate::replicate::clock::now_micros;
 use crate::replicate::feed::Doubt;
 use crate::replicate::incidents::Incidents;
-use crate::replicate::record::{Header, Record, RecordBuilder, now_micros};
+use crate::replicate::record::{Header, Record, RecordBuilder};
 use crate::topology::{LinkProgress, Tick};
 
 /// A link that is further behind than this many ticks learns of its progress more coarsely.

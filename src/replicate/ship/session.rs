@@ -19,7 +19,7 @@ use super::window::Window;
 use super::wire::{Answer, Wire};
 use super::{Link, PAUSE};
 use crate::journal::{Chunk, Position, ReadError};
-use crate::replicate::record::now_micros;
+use crate::replicate::clock::now_micros;
 use crate::resp::encode;
 
 /// The most that goes into one transaction, unless a single record is larger.

@@ -66,6 +66,7 @@ fn run(plan: &Plan) {
     });
     let verdict = checker::judge(plan, &history);
     println!("seed {}: {}", plan.seed, verdict.summary);
+    println!("seed {}: {}", plan.seed, world.tally());
     let grown = gauges.growing();
     if !verdict.violations.is_empty() {
         let shown = verdict.violations[..verdict.violations.len().min(12)].join("\n");

@@ -13,11 +13,14 @@ const MIB: usize = 1 << 20;
 pub struct Gauges(BTreeMap<(&'static str, usize), Vec<usize>>);
 
 impl Gauges {
-    /// Records the highest value among the proxies or servers. It needs Linux's `/proc`.
+    /// Records the highest value among the proxies or DCs. It needs Linux's `/proc`.
     pub fn sample(&mut self, world: &World) {
         let highest = |gauge: fn(&Proxy) -> usize| world.proxies.iter().flatten().map(gauge).max();
-        let masters = world.backends.iter().flat_map(Dataset::shards);
-        let own_keys = masters.map(|master| master.ok("KEYS __twinspan:*").items().len());
+        // By DC, since slots change shards.
+        let own_keys = world.backends.iter().map(|backend| {
+            let count = |master: &Redis| master.ok("KEYS __twinspan:*").items().len();
+            backend.shards().into_iter().map(count).sum()
+        });
         for (name, noise, value) in [
             (
                 "resident bytes",

@@ -132,6 +132,24 @@ impl World {
         self.proxies.iter().flatten().map(problems).collect()
     }
 
+    /// How much was left to repair, as far as the proxies that now run have counted.
+    pub fn tally(&self) -> String {
+        let statuses = Vec::from_iter(self.proxies.iter().flatten().map(Proxy::status));
+        let counts = |path: &str| -> Vec<u64> {
+            let count = |status: &serde_json::Value| status["replication"].pointer(path)?.as_u64();
+            statuses.iter().filter_map(count).collect()
+        };
+        let sum = |path| counts(path).into_iter().sum::<u64>();
+        let shared = |path| counts(path).into_iter().max().unwrap_or(0);
+        format!(
+            "{} gaps in capture, {} moves left unordered, {} repairs, {} conflicts",
+            sum("/capture/gaps"),
+            sum("/capture/unordered_moves"),
+            shared("/reconcile/totals/repaired"),
+            shared("/reconcile/totals/conflicts")
+        )
+    }
+
     pub fn describe(&self) -> String {
         let status = |proxy: &Proxy| format!("{}:\n{}", proxy.addr(), proxy.cli("status").stdout);
         self.proxies.iter().flatten().map(status).collect()

@@ -114,6 +114,29 @@ fn a_restart_that_loses_nothing_is_no_problem() {
 }
 
 #[test]
+fn a_restart_that_loses_too_little_for_a_sample_is_noticed() {
+    let (a, b) = (Redis::start(), Redis::start());
+    [&a, &b].iter().for_each(|server| fill(server, "k", 1500));
+    let mut dcs = DualWrite::between(a, b, "");
+    wait_until_marked(&dcs);
+    // The sample takes the first database that has enough keys.
+    for (server, value) in [(&dcs.a, "repaired"), (&dcs.b, "wrong")] {
+        let set = format!("SET key {value}");
+        let planted = [
+            "MULTI",
+            "SET __twinspan:planted 1",
+            "SELECT 1",
+            &set,
+            "EXEC",
+        ];
+        server.client().pipeline(planted);
+    }
+    dcs.b.ok("SAVE");
+    dcs.b.restart();
+    wait_for_problem(&dcs.proxy, "1 key differs");
+}
+
+#[test]
 fn a_value_replaced_for_no_known_reason_shows_in_the_status() {
     let dcs = one_active(WITH_REPLIES);
     dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list old"]);

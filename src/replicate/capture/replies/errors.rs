@@ -3,7 +3,8 @@
 //! A script can answer with any error code after it has written, so the server's own errors are
 //! known by their wording.
 
-use crate::resp::{Reply, parse_int};
+use crate::resp::Reply;
+use crate::topology::Redirect;
 
 /// How the errors begin that come before a command does.
 const TURNED_AWAY: &[&str] = &[
@@ -45,7 +46,8 @@ const STOPPED: &[&str] = &[
 pub fn was_turned_away(reply: Reply<'_>) -> bool {
     reply.error().is_some_and(|error| {
         let raised_in_script = memchr::memmem::find(error, b" script: ").is_some();
-        is_redirect(error) || (begins_with_any(error, TURNED_AWAY) && !raised_in_script)
+        Redirect::parse(error).is_some()
+            || (begins_with_any(error, TURNED_AWAY) && !raised_in_script)
     })
 }
 
@@ -60,9 +62,4 @@ fn begins_with_any(error: &[u8], phrases: &[&str]) -> bool {
     phrases
         .iter()
         .any(|phrase| error.starts_with(phrase.as_bytes()))
-}
-
-fn is_redirect(error: &[u8]) -> bool {
-    let words: Vec<&[u8]> = error.splitn(4, |&byte| byte == b' ').collect();
-    matches!(words[..], [b"MOVED" | b"ASK", slot, address] if parse_int(slot).is_some() && address.contains(&b':'))
 }

@@ -16,7 +16,8 @@ use super::store::{Store, Stored};
 use super::timeline::Timeline;
 use crate::journal::Position;
 use crate::replicate::capture::items::slots_of;
-use crate::replicate::record::{SlotRange, now_micros, unix_ms};
+use crate::replicate::clock::{now_micros, unix_ms};
+use crate::replicate::record::SlotRange;
 use crate::topology::Tick;
 
 /// How often the holder stores its progress, and the others look at it.
@@ -232,11 +233,10 @@ impl Follower {
         if let Some((id, _)) = found {
             self.remember(id);
         }
-        // The lease may be in a shard that is down. A holder carries on regardless.
-        if let Err(error) = &read
-            && claim.is_none_or(|claim| claim.holder != me)
-        {
-            return Err(error.clone().into());
+        if claim.is_none_or(|claim| claim.holder != me) {
+            *self.capture.shared_until.lock() = shared.journal.end();
+            // The lease may be in a shard that is down. A holder carries on regardless.
+            read.as_ref().map_err(String::clone)?;
         }
 
         let slots = self.slots();
@@ -256,7 +256,7 @@ impl Follower {
             master,
             claim,
             holder_is_away: self.holder_is_away(claim).await,
-            gathers: self.capture.captures_first_shard(&dc) && shared.journal.refusal().is_none(),
+            first_shard: self.capture.first_shard_delivered(&dc),
             has_lost_history: !obsolete.is_empty(),
             deference: if is_near {
                 0
@@ -314,7 +314,6 @@ impl Follower {
             before.as_ref().map(|it| &it.journalled),
             master.offset,
         );
-        let is_takeover = start.delivered.is_none();
         let claim = Claim {
             holder: shared.journal.source(),
             until: master.time + milliseconds(self.lease()),
@@ -336,9 +335,6 @@ impl Follower {
             return Ok(());
         }
         tracing::info!("capturing the writes of {node} from offset {}", from.offset);
-        if is_takeover {
-            *self.capture.took_over_at.lock() = shared.journal.end();
-        }
         self.capture
             .memory
             .lock()

@@ -4,7 +4,7 @@
 //! shard stops where the key arrives, until the old shard's writes can no longer be overtaken.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use futures_util::future::join_all;
@@ -51,11 +51,12 @@ impl Arrival {
     }
 }
 
-/// The keys whose departure from a shard is in the journal, each with that master's node id.
+/// The keys whose departure from a shard is in the journal, each with that master's node id
+/// and the time.
 ///
 /// Without them, two shards that both receive keys would wait for each other.
 #[derive(Default)]
-pub struct Departures(watch::Sender<HashMap<Traveller, u32>>);
+pub struct Departures(watch::Sender<HashMap<Traveller, (u32, Instant)>>);
 
 impl Departures {
     pub fn add(&self, keys: &mut Vec<Traveller>, from: &Post) {
@@ -67,7 +68,8 @@ impl Departures {
             if departed.len() >= MAX_DEPARTURES {
                 *departed = HashMap::default();
             }
-            departed.extend(keys.drain(..).map(|key| (key, from.node.id)));
+            let departure = (from.node.id, Instant::now());
+            departed.extend(keys.drain(..).map(|key| (key, departure)));
         });
     }
 
@@ -78,7 +80,10 @@ impl Departures {
         };
         let mut has_left = false;
         self.0.send_if_modified(|departed| {
-            has_left = departed.remove(&key).is_some_and(|from| from != at.node.id);
+            // An old one may be of an earlier move, or a script's deletion.
+            let is_this_move =
+                |(from, time): (u32, Instant)| from != at.node.id && time.elapsed() < PATIENCE;
+            has_left = departed.remove(&key).is_some_and(is_this_move);
             false
         });
         has_left

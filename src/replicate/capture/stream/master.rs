@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::imports::Imports;
 use crate::replicate::capture::own::OwnConnections;
-use crate::replicate::record::now_micros;
+use crate::replicate::clock::now_micros;
 use crate::resp::{Reply, Requests};
 use crate::topology::Node;
 use crate::topology::report::Info;

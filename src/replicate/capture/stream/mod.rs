@@ -68,8 +68,8 @@ pub struct StreamCapture {
     copies: Copies,
     departures: Departures,
     incidents: Mutex<Incidents>,
-    /// Where the journal ended when this proxy last took a stream that another may have captured.
-    took_over_at: Mutex<Position>,
+    /// Where the journal ended when a stream was last found not to be this proxy's.
+    shared_until: Mutex<Position>,
     writes_under_way: AtomicU64,
     /// The tick of the last write through this proxy.
     last_write: AtomicU64,
@@ -79,7 +79,7 @@ pub struct StreamCapture {
 impl StreamCapture {
     pub(super) fn start(shared: Arc<Shared>) -> Arc<Self> {
         let capture = Arc::new(Self {
-            took_over_at: Mutex::new(shared.journal.end()),
+            shared_until: Mutex::new(shared.journal.end()),
             shared,
             runtime: Handle::current(),
             posts: RwLock::default(),
@@ -144,13 +144,22 @@ impl StreamCapture {
         self.posts.read().values().cloned().collect()
     }
 
-    /// Whether this proxy captures the shard of `dc` that has slot 0.
-    fn captures_first_shard(&self, dc: &str) -> bool {
+    /// See [`claim::Situation::first_shard`].
+    fn first_shard_delivered(&self, dc: &str) -> Option<u64> {
         let routes = self.shared.topology.routes();
-        let shard = routes.deployments.get(dc).map(|it| it.shard_of(0));
-        let master = shard.and_then(|shard| shard.primary.as_ref().ok());
-        let post = master.and_then(|node| self.posts.read().get(&node.id).cloned());
-        post.is_some_and(|post| post.state.borrow().is_capturing)
+        let shard = routes.deployments.get(dc)?.shard_of(0);
+        let post = self
+            .posts
+            .read()
+            .get(&shard.primary.as_ref().ok()?.id)?
+            .clone();
+        let has_room = self.shared.journal.refusal().is_none();
+        let state = post.state.borrow();
+        let claim = state
+            .claim
+            .as_ref()
+            .filter(|_| state.is_capturing && has_room);
+        claim.map(|claim| claim.delivered.time)
     }
 
     /// The claims of a DC by replication id. This proxy knows its own progress better than Redis does.
@@ -242,8 +251,8 @@ impl StreamCapture {
         self.copies.make(&self.shared, copy).await
     }
 
-    pub fn took_over_at(&self) -> Position {
-        *self.took_over_at.lock()
+    pub fn shared_until(&self) -> Position {
+        *self.shared_until.lock()
     }
 
     pub fn is_ready(&self) -> bool {

@@ -17,7 +17,8 @@ use super::timeline::Timeline;
 use super::units::{Unit, Units};
 use crate::backend::Stream;
 use crate::journal::Refused;
-use crate::replicate::record::{Header, RecordBuilder, now_micros, unix_ms};
+use crate::replicate::clock::{now_micros, unix_ms};
+use crate::replicate::record::{Header, RecordBuilder};
 use crate::resp::Request;
 
 const READ_SIZE: usize = 128 << 10;

@@ -2,6 +2,7 @@
 
 use super::safeguard::Safeguard;
 use super::sync::{FROM, SyncReport, TO};
+use crate::replicate::clock::now_micros;
 use crate::replicate::reconcile::data::{self, Outcome, Plan, same};
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::judge::Pin;
@@ -9,7 +10,6 @@ use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::sites::{Finding, Sites};
 use crate::replicate::reconcile::transfer::{Order, Transfer};
 use crate::replicate::reconcile::{names, stored};
-use crate::replicate::record::now_micros;
 
 /// Attempts go on for as long as they settle keys, within these bounds.
 const ATTEMPTS: std::ops::Range<u32> = 3..12;

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use crate::config::Settings;
 use crate::journal::SourceId;
+use crate::replicate::clock::unix_ms;
 use crate::replicate::reconcile::data::Plan;
 use crate::replicate::reconcile::error::{Error, Result};
+use crate::replicate::reconcile::names;
 use crate::replicate::reconcile::registry::Presence;
 use crate::replicate::reconcile::sites::Sites;
-use crate::replicate::reconcile::{names, unix_ms};
 use crate::replicate::ship::checkpoint_keys;
 
 /// Returns what was known of it. Unless `force` is given, it must have been silent in every DC.
@@ -57,9 +58,7 @@ pub async fn retire(settings: &Arc<Settings>, id: &str, force: bool) -> Result<P
             .await?;
     }
     for store in &mut sites.stores {
-        let mut plan = Plan::default();
-        checkpoint_keys(source, &*store.deployment()?)
-            .for_each(|key| plan.push(&[b"DEL".as_slice(), &key]));
+        let plan = Plan::for_each("DEL", checkpoint_keys(source, &*store.deployment()?));
         store.run_checked(0, &plan).await?;
     }
     Ok(presence.clone())

@@ -137,10 +137,7 @@ async fn count(sites: &mut Sites, dc: usize) -> Result<u64> {
 async fn seems_to_have_extra(sites: &mut Sites) -> Result<bool> {
     let mut scanner = Scanner::default();
     while let Some(page) = scanner.next(&mut sites.stores[TO], 1000).await? {
-        let mut plan = Plan::default();
-        page.keys
-            .iter()
-            .for_each(|key| plan.push(&[b"EXISTS".as_slice(), key]));
+        let plan = Plan::for_each("EXISTS", &page.keys);
         let held = match sites.stores[FROM].run_checked(page.db, &plan).await {
             Err(Error::NoDatabase { .. }) => return Ok(true),
             held => held?,

@@ -12,12 +12,13 @@ use super::{PATIENCE, Pace, Retry};
 use crate::config::Settings;
 use crate::replicate::reconcile::data::functions;
 
+use crate::replicate::clock::unix_ms;
 use crate::replicate::reconcile::error::{Error, Result};
 use crate::replicate::reconcile::registry::Presence;
 use crate::replicate::reconcile::sites::Sites;
 use crate::replicate::reconcile::summary::Summary;
 use crate::replicate::reconcile::sweep::{Progress, Sweep};
-use crate::replicate::reconcile::{names, stored, unix_ms};
+use crate::replicate::reconcile::{names, stored};
 
 /// The places of the two DCs in [`Sites`].
 pub(super) const FROM: usize = 0;

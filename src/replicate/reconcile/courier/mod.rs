@@ -20,10 +20,11 @@ use super::error::Result;
 use super::key::Key;
 use super::registry::{self, Presence};
 use super::trail::Marks;
-use super::{Context, names, stored, unix_ms};
+use super::{Context, names, stored};
 use crate::journal::{Chunk, Kind, Position, ReadError};
+use crate::replicate::clock::{now_micros, unix_ms};
 use crate::replicate::feed::{Admission, Doubt, Feed};
-use crate::replicate::record::{Record, now_micros};
+use crate::replicate::record::Record;
 use triage::{Post, Triage};
 
 const POST: &str = include_str!("post.lua");

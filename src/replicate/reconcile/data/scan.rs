@@ -7,9 +7,10 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::Store;
 use crate::command::is_reserved;
-use crate::replicate::reconcile::error::Result;
+use crate::replicate::reconcile::error::{Error, Result};
 use crate::resp::{Reply, SLOTS};
 use crate::topology::Node;
+use crate::topology::report::database_line;
 
 /// Keys asked for in one `SCAN`, which holds up the server for as long as it takes.
 const STEP: usize = 2000;
@@ -72,9 +73,11 @@ impl Scanner {
                     keys.push(key.to_vec());
                 }
             }
-            at.cursor = cursor
-                .and_then(|cursor| cursor.text()?.parse().ok())
-                .unwrap_or(0);
+            let cursor = cursor.and_then(|cursor| cursor.text()?.parse().ok());
+            at.cursor = cursor.ok_or_else(|| Error::Format {
+                dc: store.dc.clone(),
+                what: "the reply to SCAN",
+            })?;
             if at.cursor == 0 {
                 at.db += 1;
             }
@@ -116,7 +119,7 @@ impl Scanner {
             for line in String::from_utf8_lossy(info.view().bytes().unwrap_or_default()).lines() {
                 if line.starts_with("run_id:") {
                     layout.update(line.as_bytes());
-                } else if let Some((db, keys)) = keyspace_line(line) {
+                } else if let Some((db, keys, _)) = database_line(line) {
                     databases.push(db);
                     total += keys;
                 }
@@ -130,10 +133,4 @@ impl Scanner {
         (self.layout, self.total) = (layout.digest(), total);
         Ok(shards)
     }
-}
-
-/// Reads `db3:keys=12,expires=0`.
-fn keyspace_line(line: &str) -> Option<(u32, u64)> {
-    let (db, counts) = line.strip_prefix("db")?.split_once(":keys=")?;
-    Some((db.parse().ok()?, counts.split(',').next()?.parse().ok()?))
 }

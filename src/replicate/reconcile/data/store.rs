@@ -30,6 +30,15 @@ enum Route {
 }
 
 impl Plan {
+    /// One `command` for each key.
+    pub fn for_each(command: &str, keys: impl IntoIterator<Item: AsRef<[u8]>>) -> Self {
+        let mut plan = Self::default();
+        for key in keys {
+            plan.push(&[command.as_bytes(), key.as_ref()]);
+        }
+        plan
+    }
+
     /// Adds a command whose first argument is its key.
     pub fn push<A: AsRef<[u8]>>(&mut self, args: &[A]) {
         self.push_keyed(1, args);

@@ -6,7 +6,7 @@
 
 use super::Plan;
 use super::walk::Content;
-use crate::replicate::reconcile::unix_ms;
+use crate::replicate::clock::unix_ms;
 use crate::resp::Reply;
 
 const PENDING_PAGE: usize = 1000;

@@ -90,7 +90,7 @@ impl Span {
     }
 
     fn rivalry(&self) -> Marks {
-        let found = [Marks::CONTESTED, Marks::RACED]
+        let found = [Marks::CONTESTED, Marks::RACED, Marks::AFTER_MOVE]
             .into_iter()
             .find(|&mark| self.marks.has(mark));
         found.unwrap_or_default()
@@ -114,7 +114,8 @@ pub struct Pin {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Evidence {
-    /// For each link, at most one span of contested writes, one of raced ones, and one of others.
+    /// For each link, at most one span of contested writes, one of raced ones, one of those after
+    /// a move, and one of others.
     pub spans: Vec<Span>,
     /// When the latest write of any kind ran.
     pub last_written: u64,
@@ -130,6 +131,10 @@ pub struct Evidence {
 }
 
 impl Evidence {
+    pub fn has(&self, marks: Marks) -> bool {
+        self.spans.iter().any(|span| span.marks.has(marks))
+    }
+
     pub fn add_unrecorded(&mut self, dcs: &BTreeSet<String>, until: u64) {
         if !dcs.is_empty() {
             self.unrecorded.extend(dcs.iter().cloned());
@@ -154,11 +159,10 @@ impl Evidence {
         if self.last_writer.as_ref().is_none_or(is_latest) {
             self.last_writer = Some((write.written, link.origin.clone()));
         }
-        // It is in one shard's stream, and may have overtaken a write in the other's.
         let moved = |span: &Span| span.marks.has(Marks::MOVED) && span.link.origin == link.origin;
         if self.spans.iter().any(moved) {
             self.add(&Span {
-                marks: write.marks | Marks::RACED,
+                marks: Marks::AFTER_MOVE,
                 commands: Box::default(),
                 ..Span::new(link, write)
             });

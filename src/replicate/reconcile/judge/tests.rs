@@ -435,7 +435,7 @@ fn a_write_after_a_move_may_have_overtaken_one_before_it() {
     assert_eq!(moved_in_both().action(), Action::Leave);
     let mut case = moved_in_both();
     case.write("a1", [500, 510], PLAIN);
-    assert_eq!(case.verdict(), (Action::CopyFrom(A), Loss::None));
+    assert_eq!(case.verdict(), (Action::CopyFrom(A), Loss::Unexplained));
     // The disordered copy must not win merely because its DC has lost some write.
     assert_eq!(case.unrecorded("b").action(), Action::Leave);
 }
@@ -453,4 +453,25 @@ fn where_both_dcs_have_lost_writes_a_later_write_decides() {
     assert_eq!(case.action(), Action::Leave);
     case.policy = ConflictPolicy::Latest;
     assert_eq!(case.lacking(B).action(), Action::Leave);
+}
+
+#[test]
+fn an_expiry_is_no_later_write() {
+    let mut case = case();
+    case.unrecorded("a").unrecorded("b");
+    case.write("a1", [12_000, 12_010], Marks::CONTRADICTED);
+    assert_eq!(case.missing_in(A).action(), Action::Leave);
+}
+
+#[test]
+fn a_write_after_a_move_does_not_beat_a_later_renewal() {
+    let mut case = case();
+    case.write("a1", [100, 110], Marks::MOVED)
+        .write("a1", [200, 210], PLAIN)
+        .write("b1", [1000, 9000], Marks::LATE)
+        .write("a1", [2000, 2010], Marks::MOVED);
+    assert_eq!(
+        case.missing_in(A).verdict(),
+        (Action::CopyFrom(B), won_by("b"))
+    );
 }

@@ -277,9 +277,11 @@ impl Case<'_> {
         let mut writers = origins(&causes);
         writers.extend(unrecorded.iter().map(String::as_str));
 
+        // Nearly every write after a move is in order, so what it replaces is kept.
+        let is_a_guess = causes.iter().all(|span| span.marks.has(Marks::AFTER_MOVE));
         let (dc, loss) = match (writers.first(), writers.len()) {
             (None, _) => return LEAVE,
-            (Some(&dc), 1) if top > Weight::Symptom => (Some(dc), Loss::None),
+            (Some(&dc), 1) if top > Weight::Symptom && !is_a_guess => (Some(dc), Loss::None),
             (Some(&dc), 1) => (Some(dc), Loss::Unexplained),
             _ if top > Weight::Symptom && unrecorded.is_empty() => match self.champion(&causes) {
                 Some(span) => (
@@ -325,7 +327,10 @@ impl Case<'_> {
         match self.policy {
             ConflictPolicy::Prefer(dc) => Some(dc),
             ConflictPolicy::Latest => {
-                (self.evidence.latest_despite_gaps()).filter(|dc| writers.contains(dc))
+                // A client's deletion leaves the copies equal, so the last write was an expiry.
+                let has_copy = |dc| self.index(dc).is_some_and(|at| self.copies[at].exists);
+                let latest = self.evidence.latest_despite_gaps();
+                latest.filter(|dc| writers.contains(dc) && has_copy(dc))
             }
             ConflictPolicy::Report => None,
         }
@@ -371,7 +376,7 @@ impl Case<'_> {
 enum Weight {
     /// It ran on both sides, and only showed that they differed already.
     Symptom,
-    /// It may have met an expired key on one side.
+    /// It may have met an expired key on one side, or been out of order there.
     Chance,
     /// Only its own DC has its true effect.
     Cause,
@@ -383,7 +388,10 @@ fn weight(span: &Span) -> Weight {
         .has(Marks::SCRIPT | Marks::UNREPLAYED | Marks::RACED)
     {
         Weight::Cause
-    } else if span.marks.has(Marks::LATE | Marks::CONTESTED) {
+    } else if span
+        .marks
+        .has(Marks::LATE | Marks::CONTESTED | Marks::AFTER_MOVE)
+    {
         Weight::Chance
     } else {
         Weight::Symptom

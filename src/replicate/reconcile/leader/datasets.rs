@@ -84,6 +84,11 @@ impl Leader {
                 servers: running[dc],
                 ..dataset
             };
+            if marked[dc] && dataset.lacks.is_empty() {
+                // Repairs are in no journal, and a sample can miss the few that a failover has lost.
+                self.suspects.want_scan([]);
+                self.save().await?;
+            }
             let store = &mut self.sites.stores[dc];
             let dataset = match marked[dc] {
                 true => dataset.write(store).await.map(|()| dataset)?,

@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 
 use super::Leader;
 use crate::journal::SourceId;
+use crate::replicate::clock::{now_micros, unix_ms};
 use crate::replicate::reconcile::data::Plan;
 use crate::replicate::reconcile::error::{Error, Result};
 use crate::replicate::reconcile::judge::{Pin, Suspect};
 use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::registry::Registry;
 use crate::replicate::reconcile::trail::Entry;
-use crate::replicate::reconcile::{names, stored, unix_ms};
-use crate::replicate::record::now_micros;
+use crate::replicate::reconcile::{names, stored};
 use crate::resp::Reply;
 
 /// Trail entries in one read.
@@ -32,6 +32,7 @@ impl Leader {
     pub(super) async fn take_in(&mut self) -> Result<()> {
         // First, so that the trail that is read next holds all that the registry vouches for.
         let registry = self.sites.registry().await?;
+        self.ending.observe(&registry);
         let mut receipts = Vec::new();
         for dc in 0..self.sites.stores.len() {
             receipts.push(self.read_dc(dc).await?);

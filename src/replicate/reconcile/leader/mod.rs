@@ -21,15 +21,18 @@ use super::error::Result;
 use super::judge::{Suspects, Window};
 use super::sites::Sites;
 use super::summary::Summary;
-use super::{Context, names, stored, unix_ms};
+use super::{Context, names, stored};
 use crate::config::{ConflictPolicy, Settings};
+use crate::replicate::clock::unix_ms;
 use intake::Reading;
 pub use lease::Lease;
 use scan::Scan;
+use streams::Ending;
 
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const DATASET_CHECK: Duration = Duration::from_secs(1);
 const DATASET_REVIEW: Duration = Duration::from_secs(5);
+const STREAM_REVIEW: Duration = Duration::from_secs(3);
 /// Repairs that are held up for less than this are not worth a line in the status.
 const STALL: Duration = Duration::from_secs(3);
 
@@ -48,6 +51,8 @@ struct Leader {
     scan: Option<Scan>,
     /// The writes that are known to be lost ran before this, in microseconds since the Unix epoch.
     gaps_until: u64,
+    ending: Ending,
+    streams_reviewed: Instant,
     summary: Summary,
     /// The summary as every DC has it.
     published: Vec<u8>,
@@ -101,6 +106,8 @@ impl Leader {
             datasets: vec![None; dcs],
             scan: None,
             gaps_until: 0,
+            ending: Ending::default(),
+            streams_reviewed: Instant::now(),
             summary: Summary::default(),
             published: Vec::new(),
             datasets_checked: None,
@@ -161,6 +168,11 @@ impl Leader {
     /// Returns the number of keys that it looked at.
     async fn step(&mut self) -> Result<usize> {
         self.take_in().await?;
+        // First, since what follows can fail for as long as servers keep changing.
+        if self.streams_reviewed.elapsed() > STREAM_REVIEW {
+            self.streams_reviewed = Instant::now();
+            self.forget_ended_streams().await?;
+        }
         let unmarked = self.datasets.contains(&None);
         if unmarked
             || self
@@ -177,7 +189,6 @@ impl Leader {
         if self.datasets_reviewed.elapsed() > DATASET_REVIEW {
             self.datasets_reviewed = Instant::now();
             self.review_datasets().await?;
-            self.forget_ended_streams().await?;
         }
         let keys = self.round().await? + self.scan_step().await?;
         self.save().await?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Leader;
 use super::round::Ruling;
+use crate::replicate::clock::{now_micros, unix_ms};
 use crate::replicate::reconcile::conflict::{
     Conflict, DcWrite, Loser, Piece, command_line, timestamp,
 };
@@ -12,8 +13,8 @@ use crate::replicate::reconcile::data::{Plan, Store, Walk, batches, same};
 use crate::replicate::reconcile::error::{Error, Result};
 use crate::replicate::reconcile::judge::{Action, Evidence, Loss, Span};
 use crate::replicate::reconcile::key::{escape, shorten};
-use crate::replicate::reconcile::{names, stored, unix_ms};
-use crate::replicate::record::now_micros;
+use crate::replicate::reconcile::trail::Marks;
+use crate::replicate::reconcile::{names, stored};
 use crate::resp::Requests;
 
 /// The bytes of a losing value's commands that go on the conflict's own line.
@@ -42,7 +43,8 @@ impl Leader {
                 let mut mystery = log == Log::Overwritten;
                 self.suspects.update(&ruling.key, |suspect| {
                     suspect.logged = Some(ruling.loss_id);
-                    mystery &= suspect.evidence.unrecorded.is_empty();
+                    let evidence = &suspect.evidence;
+                    mystery &= evidence.unrecorded.is_empty() && !evidence.has(Marks::AFTER_MOVE);
                 });
                 if mystery {
                     self.summary.mysteries += 1;

@@ -6,16 +6,16 @@ use std::time::Duration;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::Leader;
+use crate::replicate::clock::{now_micros, unix_ms};
 use crate::replicate::reconcile::data::{Outcome, Plan, Version, same};
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::judge::{
     Action, Evidence, Loss, Pin, Side, Suspect, Verdict, decide,
 };
 use crate::replicate::reconcile::key::Key;
+use crate::replicate::reconcile::names;
 use crate::replicate::reconcile::sites::{Finding, all_same};
 use crate::replicate::reconcile::transfer::{Order, Transfer};
-use crate::replicate::reconcile::{names, unix_ms};
-use crate::replicate::record::now_micros;
 
 const ROUND_KEYS: usize = 2000;
 /// After this many looks, a key counts as never quiet.

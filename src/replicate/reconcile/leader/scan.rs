@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::Leader;
+use crate::replicate::clock::unix_ms;
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::key::Key;
 use crate::replicate::reconcile::sites::all_same;
 use crate::replicate::reconcile::sweep::Sweep;
-use crate::replicate::reconcile::unix_ms;
 
 pub struct Scan {
     sweep: Sweep,

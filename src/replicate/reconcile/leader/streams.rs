@@ -4,22 +4,47 @@
 //! what keeps two journals from both delivering it, so they stay until no journal can.
 
 use super::Leader;
+use crate::replicate::clock::unix_ms;
 use crate::replicate::own_keys::{CLAIMS, STREAMS};
 use crate::replicate::reconcile::data::Plan;
 use crate::replicate::reconcile::error::Result;
-use crate::replicate::reconcile::registry::Presence;
-use crate::replicate::reconcile::unix_ms;
+use crate::replicate::reconcile::registry::{Barrier, Presence, Registry};
 use crate::replicate::ship::stream_checkpoint_keys;
+
+/// Streams that are overdue, and wait for every source to deliver what it held by then.
+///
+/// The wait spans the leader's steps, so it holds up no repair and no fault makes it start over.
+#[derive(Default)]
+pub struct Ending {
+    ids: Vec<String>,
+    barrier: Barrier,
+    is_delivered: bool,
+}
+
+impl Ending {
+    pub fn observe(&mut self, registry: &Registry) {
+        self.is_delivered = self.barrier.awaited(registry).is_empty();
+    }
+}
 
 impl Leader {
     pub(super) async fn forget_ended_streams(&mut self) -> Result<()> {
         let mut overdue = self.overdue_streams().await?;
-        if overdue.is_empty() {
-            return Ok(());
+        self.ending.ids.retain(|id| overdue.contains(id));
+        if self.ending.is_delivered && !self.ending.ids.is_empty() {
+            overdue.retain(|id| !self.ending.ids.contains(id));
+            self.remove_checkpoints().await?;
         }
-        self.sites.barrier().await?;
-        let still_overdue = self.overdue_streams().await?;
-        overdue.retain(|id| still_overdue.contains(id));
+        if self.ending.ids.is_empty() {
+            self.ending = Ending {
+                ids: overdue,
+                ..Ending::default()
+            };
+        }
+        Ok(())
+    }
+
+    async fn remove_checkpoints(&mut self) -> Result<()> {
         // A proxy that has had a DC removed from its file keeps its backlog, and no barrier sees that.
         let registry = self.sites.registry().await?;
         let sources = registry.newest();
@@ -27,16 +52,19 @@ impl Leader {
             let covers = |it: &&Presence| it.left || it.dc == *dc || it.links.contains(dc);
             sources.values().all(covers)
         };
-        for id in overdue {
+        while let Some(id) = self.ending.ids.last() {
             for store in self.sites.stores.iter_mut().filter(|it| is_covered(&it.dc)) {
-                let mut plan = Plan::default();
-                stream_checkpoint_keys(&id, &*store.deployment()?)
-                    .for_each(|key| plan.push(&[b"DEL".as_slice(), &key]));
-                store.run_checked(0, &plan).await?;
+                let listed = [b"HEXISTS", STREAMS.as_bytes(), id.as_bytes()];
+                if store.call(&listed).await?.view().int() != Some(1) {
+                    continue;
+                }
+                let keys = stream_checkpoint_keys(id, &*store.deployment()?);
+                store.run_checked(0, &Plan::for_each("DEL", keys)).await?;
                 store
                     .call(&[b"HDEL", STREAMS.as_bytes(), id.as_bytes()])
                     .await?;
             }
+            self.ending.ids.pop();
         }
         Ok(())
     }
