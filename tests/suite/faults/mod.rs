@@ -67,6 +67,10 @@ fn run(plan: &Plan) {
     let verdict = checker::judge(plan, &history);
     println!("seed {}: {}", plan.seed, verdict.summary);
     println!("seed {}: {}", plan.seed, world.tally());
+    let copies = Vec::from_iter(history.outcome.values());
+    if copies.iter().any(|copy| *copy != copies[0]) {
+        println!("seed {}: `status` says {}", plan.seed, history.problems);
+    }
     let grown = gauges.growing();
     if !verdict.violations.is_empty() {
         let shown = verdict.violations[..verdict.violations.len().min(12)].join("\n");

@@ -69,8 +69,10 @@ impl World {
             format!("  {}: {{ {servers} }}\n", dc_name(dc))
         };
         let datacenters: String = (0..plan.kinds.len()).map(datacenter).collect();
-        // Small segments, so that a soak sees many of them freed.
-        let journal = plan.soak.map_or("", |_| ", journal: { max_size: 8MiB }");
+        // Small segments and a short past, so that a soak sees many segments and streams freed.
+        let journal = plan
+            .soak
+            .map_or("", |_| ", journal: { max_size: 8MiB, retain: 5s }");
         let dual_write = format!(
             "mode: dual-write\ndual_write: {{ capture: {}{journal} }}",
             plan.capture
