@@ -27,6 +27,9 @@ pub struct Dataset {
     pub emptied: bool,
     /// The [`servers`] that held the data when this was judged.
     pub servers: u64,
+    /// It is one of the very first markers, and some DC may have yet to get its own.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub provisional: bool,
 }
 
 impl Dataset {
@@ -36,7 +39,7 @@ impl Dataset {
             id: fastrand::u32(..),
             lacks,
             emptied,
-            servers: 0,
+            ..Self::default()
         }
     }
 
@@ -62,6 +65,12 @@ impl Dataset {
 
     pub async fn write(&self, store: &mut Store) -> Result<()> {
         self.set(store, &[]).await
+    }
+
+    /// Makes it final, unless the DC has lost it meanwhile.
+    pub async fn confirm(&mut self, store: &mut Store) -> Result<()> {
+        self.provisional = false;
+        self.set(store, &[b"XX"]).await
     }
 
     /// Writes it, unless another process has just written one. Returns the one that holds.

@@ -150,7 +150,7 @@ impl Checker<'_> {
         says("set back") && struck_by(&[Trouble::Failover]) > 0
             // The same, if it came before the DCs were first compared.
             || says("never synced") && !self.lost_by_redis.is_empty()
-            || (says("keys differ") || says("1 key differs"))
+            || says("nothing says which copy is right")
                 && struck_by(&[Trouble::Failover, Trouble::RestartServer]) > 1
     }
 

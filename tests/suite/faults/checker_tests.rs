@@ -138,11 +138,14 @@ fn only_a_failover_of_the_writing_dc_excuses_a_loss() {
 
 #[test]
 fn a_difference_is_excused_only_after_two_crashes_and_if_status_reports_it() {
+    const UNDECIDED: &str = "1 key differs between the DCs, and nothing says which copy is right";
+    const SET_BACK: &str = "DC b was set back; 2 keys differ between the DCs";
     for (crashes, problems, in_a, is_excused) in [
-        (2, "1 keys differ", &[1, 2][..], true),
-        (2, "1 keys differ", &[1], false),
+        (2, UNDECIDED, &[1, 2][..], true),
+        (2, UNDECIDED, &[1], false),
         (2, "", &[1, 2], false),
-        (1, "1 keys differ", &[1, 2], false),
+        (2, SET_BACK, &[1, 2], false),
+        (1, UNDECIDED, &[1, 2], false),
     ] {
         let found = violations(|history| {
             history.outcome = [(0, data(in_a, &[3], &[3])), (1, data(&[1], &[3], &[3]))].into();

@@ -38,7 +38,10 @@ fn one_active(overrides: &str) -> DualWrite {
 
 fn wait_until_marked(dcs: &DualWrite) {
     for server in [&dcs.a, &dcs.b] {
-        eventually_eq(|| server.ok("KEYS __twinspan:dataset:*").items().len(), 1);
+        eventually("the DC's marker is final", || {
+            let names = server.ok("KEYS __twinspan:dataset:*").texts();
+            matches!(&names[..], [name] if !server.ok(["GET", name]).text().contains("provisional"))
+        });
     }
 }
 

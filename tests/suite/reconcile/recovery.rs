@@ -26,6 +26,18 @@ fn a_dc_that_was_never_synced_says_so_until_it_is() {
 }
 
 #[test]
+fn a_first_comparison_that_is_cut_short_blames_nobody() {
+    let (a, b) = (Redis::start(), Redis::start());
+    [&a, &b].iter().for_each(|server| fill(server, "k", 1500));
+    b.ok("CONFIG SET maxmemory 1");
+    let dcs = DualWrite::between(a, b, "");
+    eventually_eq(|| dcs.a.ok("KEYS __twinspan:dataset:*").items().len(), 1);
+    dcs.b.ok("CONFIG SET maxmemory 0");
+    wait_until_marked(&dcs);
+    assert_eq!(marker(&dcs.b)["lacks"], serde_json::json!([]));
+}
+
+#[test]
 fn a_remote_that_was_flushed_or_restarted_empty_asks_for_a_sync() {
     let mut dcs = one_active("");
     dcs.proxy.ok("MSET x 1 y 2");

@@ -31,7 +31,8 @@ impl Leader {
         let mut current = true;
         for (store, known) in self.sites.stores.iter_mut().zip(&mut self.datasets) {
             let (dataset, running) = (Dataset::read(store).await?, servers(store).await?);
-            current &= dataset.as_ref().is_some_and(|it| it.servers == running);
+            current &=
+                (dataset.as_ref()).is_some_and(|it| it.servers == running && !it.provisional);
             if std::mem::replace(known, dataset) != *known {
                 self.suspects.wake_unresolved();
             }
@@ -52,9 +53,15 @@ impl Leader {
         self.read_datasets().await?;
         // Writes that are known not to have been shipped make values differ too. A scan sees to those.
         let unshipped = self.unrecorded();
-        let marked: Vec<bool> = self.datasets.iter().map(Option::is_some).collect();
+        // A first marking that was cut short says nothing against the DCs that it did not reach.
+        let is_incomplete = self.datasets.contains(&None);
+        let counts = |dataset: &Dataset| !(dataset.provisional && is_incomplete);
+        let marked: Vec<bool> = (self.datasets.iter())
+            .map(|dataset| dataset.as_ref().is_some_and(counts))
+            .collect();
+        let is_first = !marked.contains(&true);
         for dc in 0..dcs.len() {
-            let old = self.datasets[dc].clone();
+            let old = self.datasets[dc].clone().filter(counts);
             if old.as_ref().is_some_and(|old| old.servers == running[dc]) {
                 continue;
             }
@@ -79,9 +86,10 @@ impl Leader {
                 .collect();
             lacks.extend(old.iter().flat_map(|old| old.lacks.clone()));
             let unharmed = old.filter(|old| old.lacks == lacks);
-            let dataset = unharmed.unwrap_or_else(|| Dataset::new(lacks, marked.contains(&true)));
+            let dataset = unharmed.unwrap_or_else(|| Dataset::new(lacks, !is_first));
             let dataset = Dataset {
                 servers: running[dc],
+                provisional: is_first,
                 ..dataset
             };
             if marked[dc] && dataset.lacks.is_empty() {
@@ -90,7 +98,7 @@ impl Leader {
                 self.save().await?;
             }
             let store = &mut self.sites.stores[dc];
-            let dataset = match marked[dc] {
+            let dataset = match self.datasets[dc].is_some() {
                 true => dataset.write(store).await.map(|()| dataset)?,
                 false => dataset.establish(store).await?,
             };
@@ -98,6 +106,16 @@ impl Leader {
                 tracing::warn!("{problem}");
             }
             self.datasets[dc] = Some(dataset);
+        }
+        self.confirm_markers().await
+    }
+
+    /// Every DC has a marker, so from now on one without has lost it.
+    async fn confirm_markers(&mut self) -> Result<()> {
+        for (store, dataset) in self.sites.stores.iter_mut().zip(&mut self.datasets) {
+            if let Some(dataset) = dataset.as_mut().filter(|it| it.provisional) {
+                dataset.confirm(store).await?;
+            }
         }
         Ok(())
     }
