@@ -55,19 +55,27 @@ impl Backend {
         node.kill();
     }
 
-    /// Kills a master and has its replica take over.
+    /// Kills a master and has its replica take over. Half the time, that one is behind.
     pub fn fail_over(&self, pick: usize) {
+        let kill = |master: &Redis, replica: &Redis| {
+            if pick / 2 % 2 == 1 {
+                leave_behind(replica, master);
+            }
+            self.kill(master);
+            replica.resume();
+        };
         match self {
             Self::Nodes(_) => unreachable!("nothing elects among plain nodes"),
             Self::Sentinel(group) => {
                 let old = group.master();
-                self.kill(old);
+                let replica = group.nodes.iter().find(|node| node.port() != old.port());
+                kill(old, replica.unwrap());
                 group.wait_for_successor_of(old);
             }
             Self::Cluster(cluster) => {
                 let old = cluster.masters()[pick % 2];
                 let successor = cluster.replicas_of(old)[0];
-                old.kill();
+                kill(old, successor);
                 successor.ok("CLUSTER FAILOVER TAKEOVER");
             }
         }
@@ -97,6 +105,17 @@ impl Backend {
         let replicas = self.nodes().iter().filter(|node| !node.is_master());
         replicas.for_each(Redis::wait_until_linked);
     }
+}
+
+/// Stops the replica, and lets the master take writes that it will never get.
+fn leave_behind(replica: &Redis, master: &Redis) {
+    replica.pause();
+    let replicas = master.ok("CLIENT LIST TYPE replica").text();
+    for line in replicas.lines().filter(|line| !line.contains("twinspan")) {
+        let id = line.split([' ', '=']).nth(1).unwrap();
+        master.ok(["CLIENT", "KILL", "ID", id]);
+    }
+    std::thread::sleep(std::time::Duration::from_millis(200));
 }
 
 impl Dataset for Backend {
