@@ -144,6 +144,27 @@ fn one_proxy_takes_every_shard_so_that_order_does_not_depend_on_the_other() {
 }
 
 #[test]
+fn a_proxy_without_a_link_takes_no_shard_from_one_that_delivers() {
+    let (a, b) = (Cluster::start(2, 0), Redis::start());
+    let link = Relay::to(&b.addr());
+    let linked = proxy_between(&a.yaml(), &b.yaml(), LONG_LEASE);
+    let cut_off = proxy_between(&a.yaml(), &link.yaml(), LONG_LEASE);
+    link.cut();
+    wait_for_problem(&cut_off, "in DC b is unreachable");
+    linked.signal(Signal::STOP);
+    a.master_of("b").ok("CLIENT KILL TYPE replica");
+    eventually("the first shard changes hands", || is_capturing(&cut_off));
+    linked.signal(Signal::CONT);
+
+    // A proxy asks this each time that it considers taking the stream.
+    let looks = || a.master_of("a").calls("client|list");
+    let before = looks();
+    eventually("it has had its chances", || looks() > before + 3);
+    a.run("SET a 1");
+    eventually_eq(|| b.ok("GET a"), "1");
+}
+
+#[test]
 fn where_order_cannot_be_kept_that_is_reported_and_repaired() {
     // The master's backlog no longer has what the cut-off proxy holds.
     let setup = TwoHolders::in_a_partition(true);

@@ -33,9 +33,9 @@ pub struct Situation<'a> {
     pub claim: Option<&'a Claim>,
     /// The holder has not been connected to the master for a while.
     pub holder_is_away: bool,
-    /// If this proxy captures the shard with slot 0 and has room for more, the time up to which it
-    /// has delivered that, in microseconds since the Unix epoch.
-    pub first_shard: Option<u64>,
+    /// This proxy captures the shard with slot 0, has room for more and reaches every DC. It takes
+    /// the other shards too, since only one journal can keep a moving key in order in a partition.
+    pub gathers: bool,
     /// This shard's writes were captured before, under a replication id that the master has lost.
     pub has_lost_history: bool,
     /// How long past its end a lease is left to proxies nearer to the master, in milliseconds.
@@ -58,9 +58,6 @@ pub struct Start {
     /// Why some writes will never be captured, if so.
     pub gap: Option<&'static str>,
 }
-
-/// In microseconds.
-const PACE_MARGIN: u64 = 2_000_000;
 
 const OUT_OF_REACH: &str =
     "its backlog no longer reaches where capture stopped; raise repl-backlog-size";
@@ -98,11 +95,7 @@ pub fn decide(situation: &Situation<'_>) -> Decision {
         [&claim.journalled, &claim.delivered].map(|point| master.shared_part(point));
     let is_mine = claim.holder == me;
     let is_over = master.time >= claim.until.saturating_add(situation.deference);
-    // Only one journal can keep a moving key in order while a link is down, so the first shard's
-    // holder takes the others too, unless it delivers worse than their holders do.
-    let keeps_pace = |time: u64| time.saturating_add(PACE_MARGIN) >= claim.delivered.time;
-    let gathers = situation.first_shard.is_some_and(keeps_pace);
-    let is_free = (situation.holder_is_away || gathers) && situation.deference == 0;
+    let is_free = (situation.holder_is_away || situation.gathers) && situation.deference == 0;
 
     if is_mine && master.can_resume(&journalled) {
         start(&journalled, Some(&delivered), forked)
@@ -127,7 +120,6 @@ mod tests {
         Point {
             id: "old".into(),
             offset,
-            time: 10_000_000,
             ..Point::default()
         }
     }
@@ -146,16 +138,11 @@ mod tests {
     type Outcome = Option<(Option<u64>, Option<&'static str>)>;
 
     fn outcome(holder: SourceId, master: Master, away: bool) -> Outcome {
-        outcome_beside(None, holder, master, away)
+        outcome_beside(false, holder, master, away)
     }
 
     /// Decides about a lease that ends at 50, with 100 delivered, a write at 160 and 200 journalled.
-    fn outcome_beside(
-        first_shard: Option<u64>,
-        holder: SourceId,
-        master: Master,
-        away: bool,
-    ) -> Outcome {
+    fn outcome_beside(gathers: bool, holder: SourceId, master: Master, away: bool) -> Outcome {
         let claim = Claim {
             holder,
             until: 50,
@@ -170,7 +157,7 @@ mod tests {
             master: &master,
             claim: Some(&claim),
             holder_is_away: away,
-            first_shard,
+            gathers,
             has_lost_history: false,
             deference: 0,
         };
@@ -215,13 +202,10 @@ mod tests {
     }
 
     #[test]
-    fn the_first_shards_holder_takes_the_others_if_that_costs_nothing() {
-        let gather = |delivered, oldest| {
-            outcome_beside(Some(delivered), OTHER, master(oldest, None, 0), false)
-        };
-        assert_eq!(gather(9_000_000, 0), Some((Some(100), None)));
-        assert_eq!(gather(1_000_000, 0), None, "its own link is down");
-        assert_eq!(gather(9_000_000, 150), None, "writes would be lost");
+    fn the_first_shards_holder_takes_the_others_unless_writes_would_be_lost() {
+        let gather = |oldest| outcome_beside(true, OTHER, master(oldest, None, 0), false);
+        assert_eq!(gather(0), Some((Some(100), None)));
+        assert_eq!(gather(150), None);
     }
 
     #[test]

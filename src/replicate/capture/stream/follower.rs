@@ -256,7 +256,7 @@ impl Follower {
             master,
             claim,
             holder_is_away: self.holder_is_away(claim).await,
-            first_shard: self.capture.first_shard_delivered(&dc),
+            gathers: self.capture.gathers(&dc),
             has_lost_history: !obsolete.is_empty(),
             deference: if is_near {
                 0

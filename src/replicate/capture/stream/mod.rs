@@ -144,22 +144,15 @@ impl StreamCapture {
         self.posts.read().values().cloned().collect()
     }
 
-    /// See [`claim::Situation::first_shard`].
-    fn first_shard_delivered(&self, dc: &str) -> Option<u64> {
+    /// See [`claim::Situation::gathers`].
+    fn gathers(&self, dc: &str) -> bool {
         let routes = self.shared.topology.routes();
-        let shard = routes.deployments.get(dc)?.shard_of(0);
-        let post = self
-            .posts
-            .read()
-            .get(&shard.primary.as_ref().ok()?.id)?
-            .clone();
-        let has_room = self.shared.journal.refusal().is_none();
-        let state = post.state.borrow();
-        let claim = state
-            .claim
-            .as_ref()
-            .filter(|_| state.is_capturing && has_room);
-        claim.map(|claim| claim.delivered.time)
+        let first_shard = routes.deployments.get(dc).map(|it| it.shard_of(0));
+        let master = first_shard.and_then(|shard| shard.primary.as_ref().ok());
+        let post = master.and_then(|node| self.posts.read().get(&node.id).cloned());
+        post.is_some_and(|post| post.state.borrow().is_capturing)
+            && self.shared.journal.refusal().is_none()
+            && routes.deployments.values().all(|it| it.primaries().is_ok())
     }
 
     /// The claims of a DC by replication id. This proxy knows its own progress better than Redis does.

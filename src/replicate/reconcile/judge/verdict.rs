@@ -327,7 +327,7 @@ impl Case<'_> {
         match self.policy {
             ConflictPolicy::Prefer(dc) => Some(dc),
             ConflictPolicy::Latest => {
-                // A client's deletion leaves the copies equal, so the last write was an expiry.
+                // A write that left no copy may have been an expiry, which is no client's choice.
                 let has_copy = |dc| self.index(dc).is_some_and(|at| self.copies[at].exists);
                 let latest = self.evidence.latest_despite_gaps();
                 latest.filter(|dc| writers.contains(dc) && has_copy(dc))

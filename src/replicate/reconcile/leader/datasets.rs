@@ -54,14 +54,13 @@ impl Leader {
         // Writes that are known not to have been shipped make values differ too. A scan sees to those.
         let unshipped = self.unrecorded();
         // A first marking that was cut short says nothing against the DCs that it did not reach.
-        let is_incomplete = self.datasets.contains(&None);
-        let counts = |dataset: &Dataset| !(dataset.provisional && is_incomplete);
+        let is_first = self.datasets.contains(&None)
+            && self.datasets.iter().flatten().all(|it| it.provisional);
         let marked: Vec<bool> = (self.datasets.iter())
-            .map(|dataset| dataset.as_ref().is_some_and(counts))
+            .map(|dataset| dataset.is_some() && !is_first)
             .collect();
-        let is_first = !marked.contains(&true);
         for dc in 0..dcs.len() {
-            let old = self.datasets[dc].clone().filter(counts);
+            let old = self.datasets[dc].clone().filter(|_| marked[dc]);
             if old.as_ref().is_some_and(|old| old.servers == running[dc]) {
                 continue;
             }
@@ -92,7 +91,13 @@ impl Leader {
                 provisional: is_first,
                 ..dataset
             };
-            if marked[dc] && dataset.lacks.is_empty() {
+            let has_an_equal = self.datasets.iter().enumerate().any(|(other, theirs)| {
+                let has_ours = theirs
+                    .as_ref()
+                    .is_some_and(|it| !it.lacks.contains(&dcs[dc]));
+                other != dc && has_ours && !dataset.lacks.contains(&dcs[other])
+            });
+            if marked[dc] && has_an_equal {
                 // Repairs are in no journal, and a sample can miss the few that a failover has lost.
                 self.suspects.want_scan([]);
                 self.save().await?;

@@ -7,16 +7,19 @@ use super::Leader;
 use crate::replicate::clock::unix_ms;
 use crate::replicate::own_keys::{CLAIMS, STREAMS};
 use crate::replicate::reconcile::data::Plan;
+use crate::replicate::reconcile::dataset::servers;
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::registry::{Barrier, Presence, Registry};
 use crate::replicate::ship::stream_checkpoint_keys;
 
 /// Streams that are overdue, and wait for every source to deliver what it held by then.
 ///
-/// The wait spans the leader's steps, so it holds up no repair and no fault makes it start over.
+/// The wait spans the leader's steps, so it holds up no repair and outlasts a broken link.
 #[derive(Default)]
 pub struct Ending {
     ids: Vec<String>,
+    /// Each DC's [`servers`] at the start. Others may lack what the barrier saw delivered.
+    servers: Vec<u64>,
     barrier: Barrier,
     is_delivered: bool,
 }
@@ -35,9 +38,14 @@ impl Leader {
             overdue.retain(|id| !self.ending.ids.contains(id));
             self.remove_checkpoints().await?;
         }
-        if self.ending.ids.is_empty() {
+        if self.ending.ids.is_empty() && !overdue.is_empty() {
+            let mut running = Vec::new();
+            for store in &mut self.sites.stores {
+                running.push(servers(store).await?);
+            }
             self.ending = Ending {
                 ids: overdue,
+                servers: running,
                 ..Ending::default()
             };
         }
@@ -53,9 +61,12 @@ impl Leader {
             sources.values().all(covers)
         };
         while let Some(id) = self.ending.ids.last() {
-            for store in self.sites.stores.iter_mut().filter(|it| is_covered(&it.dc)) {
+            for (store, before) in self.sites.stores.iter_mut().zip(&self.ending.servers) {
                 let listed = [b"HEXISTS", STREAMS.as_bytes(), id.as_bytes()];
-                if store.call(&listed).await?.view().int() != Some(1) {
+                if !is_covered(&store.dc)
+                    || store.call(&listed).await?.view().int() != Some(1)
+                    || servers(store).await? != *before
+                {
                     continue;
                 }
                 let keys = stream_checkpoint_keys(id, &*store.deployment()?);
