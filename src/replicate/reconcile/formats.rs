@@ -43,6 +43,7 @@ fn json_of_the_first_format_can_be_read() {
     assert_eq!(stored::encode(&suspect), line("suspect").as_bytes());
     let evidence = fixture::<Suspect>("suspect-with-gaps").evidence;
     assert_eq!(evidence.latest_despite_gaps(), Some("a"));
+    assert_eq!(evidence.sole_writer(), None);
     assert!(fixture::<Pin>("handover").firm);
     assert!(
         fixture::<Dataset>("dataset")

@@ -103,6 +103,40 @@ fn another_proxy_takes_over_and_the_former_holder_doubles_nothing() {
 }
 
 #[test]
+fn a_restarted_masters_new_stream_does_not_overtake_the_end_of_its_old_one() {
+    let (a, b) = (Redis::start(), Redis::start());
+    let link = Relay::to(&b.addr());
+    let former = proxy_between(&a.yaml(), &link.yaml(), BY_STREAM);
+    let other = proxy_between(&a.yaml(), &b.yaml(), BY_STREAM);
+    link.cut();
+    a.ok("RPUSH list 1");
+    former.wait_for_status("the push is in the journal", |status| {
+        status["replication"]["links"][0]["backlog_records"] == 1
+    });
+
+    // As a restart does, this leaves no trace of the old stream. The other proxy sees it first.
+    former.signal(Signal::STOP);
+    let changed = std::time::Instant::now();
+    a.ok("DEBUG CHANGE-REPL-ID");
+    a.ok("CLIENT KILL TYPE replica");
+    other.wait_for_status("it has seen the new stream", |status| {
+        status["ready"] == false || count(&other, "gaps") > 0
+    });
+    former.signal(Signal::CONT);
+    eventually("one of them takes it", || {
+        count(&former, "gaps") + count(&other, "gaps") > 0
+    });
+    if count(&other, "gaps") > 0 {
+        // Only a machine that has stalled the former holder for this long gets here.
+        return assert!(changed.elapsed().as_secs() >= 2, "it did not wait");
+    }
+    a.ok("RPUSH list 2");
+    link.heal();
+    eventually_eq(|| b.ok("LLEN list"), 2);
+    assert_eq!(b.ok("LRANGE list 0 -1"), ["1", "2"]);
+}
+
+#[test]
 fn a_proxy_shows_how_far_behind_the_holder_is() {
     let setup = DualWrite::with("dual_write: { capture: replication, lease: 10m }");
     let second = setup.start_proxy("a");

@@ -22,6 +22,10 @@ pub struct Claim {
     pub last_write: u64,
     /// Every other DC has everything before this.
     pub delivered: Point,
+    /// The holder's journal may have undelivered writes from before this stream, which a
+    /// successor's would overtake.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub owes_older: bool,
     /// Why the holder's journal takes no more, if so. All proxies then refuse writes.
     pub stalled: Option<String>,
 }
@@ -38,6 +42,8 @@ pub struct Situation<'a> {
     pub gathers: bool,
     /// This shard's writes were captured before, under a replication id that the master has lost.
     pub has_lost_history: bool,
+    /// Another proxy captured that history, and has yet to get its chance to go on.
+    pub awaits_former_holder: bool,
     /// How long past its end a lease is left to proxies nearer to the master, in milliseconds.
     pub deference: i64,
 }
@@ -67,6 +73,10 @@ const FORGOTTEN: &str = "it has begun a new replication stream, as after a resta
 pub fn decide(situation: &Situation<'_>) -> Decision {
     let Situation { me, master, .. } = *situation;
     let Some(claim) = situation.claim else {
+        // Its journal may still hold the end of the old stream, which has to arrive first.
+        if situation.awaits_former_holder {
+            return Decision::Wait;
+        }
         let gap = situation.has_lost_history.then_some(FORGOTTEN);
         return Decision::Take(Start {
             gap,
@@ -95,7 +105,8 @@ pub fn decide(situation: &Situation<'_>) -> Decision {
         [&claim.journalled, &claim.delivered].map(|point| master.shared_part(point));
     let is_mine = claim.holder == me;
     let is_over = master.time >= claim.until.saturating_add(situation.deference);
-    let is_free = (situation.holder_is_away || situation.gathers) && situation.deference == 0;
+    let gathers = situation.gathers && !claim.owes_older;
+    let is_free = (situation.holder_is_away || gathers) && situation.deference == 0;
 
     if is_mine && master.can_resume(&journalled) {
         start(&journalled, Some(&delivered), forked)
@@ -150,6 +161,7 @@ mod tests {
             journalled: point(200),
             last_write: 160,
             delivered: point(100),
+            owes_older: false,
             stalled: None,
         };
         let situation = Situation {
@@ -159,6 +171,7 @@ mod tests {
             holder_is_away: away,
             gathers,
             has_lost_history: false,
+            awaits_former_holder: false,
             deference: 0,
         };
         match decide(&situation) {

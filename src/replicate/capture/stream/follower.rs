@@ -24,6 +24,8 @@ use crate::topology::Tick;
 pub const INTERVAL: Duration = Duration::from_millis(200);
 /// A holder that only lost its connection is back sooner than this.
 const ABSENCE: Duration = Duration::from_millis(500);
+/// How long a master's new stream is left to the proxy that captured its old one.
+const FIRST_REFUSAL: Duration = Duration::from_secs(2);
 
 pub struct Follower {
     capture: Arc<StreamCapture>,
@@ -31,6 +33,8 @@ pub struct Follower {
     term: Option<Term>,
     /// The master's replication id when it last answered.
     id: Option<String>,
+    /// When it was first seen with that id.
+    id_since: Instant,
     holder_away_since: Option<Instant>,
     /// By the master's offset at the time.
     ticks: Milestones<u64, (Tick, Instant)>,
@@ -54,6 +58,7 @@ impl Follower {
             post,
             term: None,
             id: None,
+            id_since: Instant::now(),
             holder_away_since: None,
             ticks: Milestones::new(),
             offsets: [0; 3],
@@ -117,6 +122,7 @@ impl Follower {
         }
         if self.id.as_ref() != Some(&master.id) {
             self.end_term();
+            self.id_since = Instant::now();
             self.ticks = Milestones::new();
             self.offsets = [master.offset; 3];
         }
@@ -177,7 +183,7 @@ impl Follower {
                 term.deliveries
                     .push(state.journal_end, claim.journalled.clone());
                 if let Some(delivered) = term.deliveries.reach(&confirmed) {
-                    claim.delivered = delivered;
+                    (claim.delivered, claim.owes_older) = (delivered, false);
                 }
                 (claim.until, claim.slot) = (master.time + milliseconds(lease), slot);
             }
@@ -250,6 +256,8 @@ impl Follower {
             .filter(was_this_shards)
             .map(|(id, _)| id.clone())
             .collect();
+        let former = obsolete.iter().filter_map(|id| claims.get(id));
+        let former_holder = former.max_by_key(|it| it.until).map(|it| it.holder);
         let is_near = shared.live.borrow().local_dc == dc;
         let situation = Situation {
             me,
@@ -258,6 +266,8 @@ impl Follower {
             holder_is_away: self.holder_is_away(claim).await,
             gathers: self.capture.gathers(&dc),
             has_lost_history: !obsolete.is_empty(),
+            awaits_former_holder: former_holder.is_some_and(|holder| holder != me)
+                && self.id_since.elapsed() < FIRST_REFUSAL,
             deference: if is_near {
                 0
             } else {
@@ -314,7 +324,9 @@ impl Follower {
             before.as_ref().map(|it| &it.journalled),
             master.offset,
         );
+        let was_owing = |it: &Claim| it.holder == shared.journal.source() && it.owes_older;
         let claim = Claim {
+            owes_older: start.gap.is_some() || before.as_ref().is_some_and(was_owing),
             holder: shared.journal.source(),
             until: master.time + milliseconds(self.lease()),
             slot: self

@@ -128,6 +128,9 @@ pub struct Evidence {
     /// When the latest client's write that the trail has shown ran, and in which DC.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_writer: Option<(u64, String)>,
+    /// It has shown one in another DC too.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub several_writers: bool,
 }
 
 impl Evidence {
@@ -140,6 +143,13 @@ impl Evidence {
             self.unrecorded.extend(dcs.iter().cloned());
             self.unrecorded_until = self.unrecorded_until.max(Some(until));
         }
+    }
+
+    /// The one DC that is known to write the key.
+    pub fn sole_writer(&self) -> Option<&str> {
+        let (_, dc) = self.last_writer.as_ref()?;
+        let is_foreign = |span: &Span| span.link.origin != *dc && !span.marks.has(Marks::MOVED);
+        (!self.several_writers && !self.spans.iter().any(is_foreign)).then_some(dc)
     }
 
     /// The DC whose write is later than any other, including those that left no trail.
@@ -155,6 +165,7 @@ impl Evidence {
         if write.marks.has(Marks::MOVED) {
             return;
         }
+        self.several_writers |= (self.last_writer.iter()).any(|(_, dc)| *dc != link.origin);
         let is_latest = |(time, _): &(u64, String)| *time < write.written;
         if self.last_writer.as_ref().is_none_or(is_latest) {
             self.last_writer = Some((write.written, link.origin.clone()));

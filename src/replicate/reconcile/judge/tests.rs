@@ -437,15 +437,25 @@ fn a_write_after_a_move_may_have_overtaken_one_before_it() {
     case.write("a1", [500, 510], PLAIN);
     assert_eq!(case.verdict(), (Action::CopyFrom(A), Loss::Unexplained));
     // The disordered copy must not win merely because its DC has lost some write.
-    assert_eq!(case.unrecorded("b").action(), Action::Leave);
+    let verdict = case.unrecorded("b").verdict();
+    assert_eq!(verdict, (Action::CopyFrom(A), won_by("a")));
+}
+
+#[test]
+fn where_both_dcs_have_lost_writes_the_only_known_writer_wins() {
+    let mut case = case();
+    case.unrecorded("a").unrecorded("b");
+    case.write("b1", [100, 110], PLAIN)
+        .write("a1", [500, 510], Marks::MOVED);
+    assert_eq!(case.verdict(), (Action::CopyFrom(B), won_by("b")));
 }
 
 #[test]
 fn where_both_dcs_have_lost_writes_a_later_write_decides() {
     let mut case = case();
     case.unrecorded("a").unrecorded("b");
-    case.write("b1", [9000, 9010], PLAIN)
-        .write("a1", [11_000, 11_010], Marks::MOVED);
+    case.write("a1", [8000, 8010], PLAIN)
+        .write("b1", [9000, 9010], PLAIN);
     assert_eq!(case.verdict(), (Action::Leave, Loss::None));
     case.write("b1", [12_000, 12_010], PLAIN);
     assert_eq!(case.verdict(), (Action::CopyFrom(B), won_by("b")));

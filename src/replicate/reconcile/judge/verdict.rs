@@ -5,7 +5,8 @@
 //! 2. After concurrent writes in several DCs, the policy names the winning write. The winning copy
 //!    is the one where that write was applied last, which is in a DC that *received* it.
 //! 3. Otherwise the copy of the one DC whose write explains the difference.
-//! 4. Where several DCs have lost writes, the policy's choice, if it is sure to be the latest.
+//! 4. Where several DCs have lost writes, the only one known to write the key, or the one whose
+//!    write is sure to be the latest. The others' copies are logged.
 //! 5. Otherwise the copies are left as they are.
 //!
 //! A DC that lacks another's data never replaces that DC's copy by one built on what it lacks.
@@ -329,11 +330,22 @@ impl Case<'_> {
             ConflictPolicy::Latest => {
                 // A write that left no copy may have been an expiry, which is no client's choice.
                 let has_copy = |dc| self.index(dc).is_some_and(|at| self.copies[at].exists);
-                let latest = self.evidence.latest_despite_gaps();
-                latest.filter(|dc| writers.contains(dc) && has_copy(dc))
+                let has_cause = |dc: &&str| self.has_own_cause(dc);
+                let sole = self.evidence.sole_writer().filter(has_cause);
+                sole.or(self.evidence.latest_despite_gaps())
+                    .filter(|dc| writers.contains(dc) && has_copy(dc))
             }
             ConflictPolicy::Report => None,
         }
+    }
+
+    /// Whether the DC's own writes can account for the difference.
+    fn has_own_cause(&self, dc: &str) -> bool {
+        let is_cause = |span: &Span| {
+            span.link.origin == dc
+                && (weight(span) == Weight::Cause || span.marks.has(Marks::AFTER_MOVE))
+        };
+        self.evidence.unrecorded.contains(dc) || self.evidence.spans.iter().any(is_cause)
     }
 
     /// Every write was replayed everywhere, so a DC that lacked nothing to begin with is right.
