@@ -66,6 +66,8 @@ fn the_checkpoints_of_a_stream_are_removed_once_it_has_ended() {
         || b.run("HGETALL __twinspan:streams:1"),
         [ids[1].as_str(), "a"],
     );
+    let deletions: u64 = b.nodes.iter().map(|node| node.calls("del")).sum();
+    assert!(deletions >= 2 * 16384, "a second pass must find none");
     assert_eq!(checkpoints_of(&ids[1]), 2);
 }
 

@@ -70,10 +70,13 @@ impl Leader {
                     continue;
                 }
                 let keys = stream_checkpoint_keys(id, &*store.deployment()?);
-                store.run_checked(0, &Plan::for_each("DEL", keys)).await?;
-                store
-                    .call(&[b"HDEL", STREAMS.as_bytes(), id.as_bytes()])
-                    .await?;
+                let removed = store.run_checked(0, &Plan::for_each("DEL", keys)).await?;
+                // One shard's failover can bring some back, so it stays listed until none is found.
+                if removed.iter().all(|count| count.int() == Some(0)) {
+                    store
+                        .call(&[b"HDEL", STREAMS.as_bytes(), id.as_bytes()])
+                        .await?;
+                }
             }
             self.ending.ids.pop();
         }
