@@ -10,9 +10,11 @@ const ANY_LAG: &str = "read: { max_lag: 1h }";
 /// Runs a read, and tells whether the replica answered it.
 fn is_local(split: &Split, client: &mut Client, command: &str) -> bool {
     let name = command.split(' ').next().unwrap().to_lowercase();
+    // The proxy's probes use MGET too, but never this many in a moment.
+    let times = if name == "mget" { 100 } else { 1 };
     let before = split.replica.calls(&name);
-    client.ok(command);
-    split.replica.calls(&name) > before
+    (0..times).for_each(|_| drop(client.ok(command)));
+    split.replica.calls(&name) >= before + times
 }
 
 #[track_caller]
