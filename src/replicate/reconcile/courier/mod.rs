@@ -118,13 +118,14 @@ impl Courier {
 
     /// Returns how long to pause before the next. It is safe to cancel.
     async fn visit(&mut self, left: bool) -> Result<Duration> {
-        let has_news = self.is_behind() && self.informed.is_some_and(|at| at.elapsed() > PAUSE);
-        if self.informed.is_none() || has_news {
-            self.read_registry().await?;
-        }
         let linked = self.feed.news().linked;
         if linked && !left && self.has_visited {
             let _ = timeout(PAUSE, self.await_promise()).await;
+        }
+        // After that wait, since writes that arrive during it are judged by who lags now.
+        let has_news = self.is_behind() && self.informed.is_some_and(|at| at.elapsed() > PAUSE);
+        if self.informed.is_none() || has_news {
+            self.read_registry().await?;
         }
         let (mut post, skips) = (Post::default(), self.feed.news().skips);
         let trailed = self.collect(&mut post).await;
