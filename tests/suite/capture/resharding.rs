@@ -99,7 +99,8 @@ struct TwoHolders {
 
 impl TwoHolders {
     fn in_a_partition(outlasts_backlog: bool) -> Self {
-        let (a, b) = (Cluster::start(2, 0), Redis::start());
+        let node = |_| Redis::builder().config("repl-backlog-size 1mb");
+        let (a, b) = (Cluster::start_with(2, 0, node), Redis::start());
         let link = Relay::to(&b.addr());
         let cut_off = proxy_between(&a.yaml(), &link.yaml(), LONG_LEASE);
         let linked = proxy_between(&a.yaml(), &b.yaml(), LONG_LEASE);
