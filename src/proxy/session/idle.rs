@@ -60,12 +60,12 @@ impl Session {
 
     /// Moves bytes in both directions. Ready when there is input, mail, a message, or room again.
     pub fn poll_events(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let was_backed_up = self.socket.is_backed_up();
+        let was_backed_up = self.is_backed_up();
         let _sent_all = self.socket.poll_flush(cx);
         let has_messages = self.subscriptions.is_active() && self.poll_messages(cx).is_ready();
         let ready = self.socket.poll_read(cx).is_ready()
             || has_messages
-            || (was_backed_up && !self.socket.is_backed_up())
+            || (was_backed_up && !self.is_backed_up())
             || self.client.poll_mail(cx).is_ready();
         if ready {
             Poll::Ready(())

@@ -35,6 +35,9 @@ use crate::resp::{OwnedReply, Replies};
 
 /// The reads in a client's first piece. The number adapts to the size of its replies.
 const FIRST_READ_WINDOW: usize = 128;
+/// With this much unsent, a client's next commands wait until it reads. Its input is still taken,
+/// because it may be one that sends a whole pipeline before it reads anything.
+const BACKED_UP: usize = 16 << 20;
 
 pub(super) struct Session {
     pub worker: Arc<Worker>,
@@ -123,7 +126,7 @@ impl Session {
             if self.closing {
                 break;
             }
-            let may_run = !self.socket.is_backed_up();
+            let may_run = !self.is_backed_up();
             if may_run && self.socket.has_input() && self.step(&mut wave).await {
                 self.flush().await;
             } else if may_run && self.socket.at_end() {
@@ -165,6 +168,11 @@ impl Session {
         self.refresh();
         self.keep_subscriptions().await;
         self.keep_tracking().await;
+    }
+
+    /// Half of the client's limit is left for the replies that are fetched next.
+    fn is_backed_up(&self) -> bool {
+        self.socket.unsent() > BACKED_UP.min(self.view.settings.limits.max_output_buffer / 2)
     }
 
     /// Writes what the socket takes without waiting, and holds the rest to the client's limit.

@@ -12,9 +12,6 @@ use crate::backend::{Stream, poll_fill};
 use crate::proxy::server::Client;
 use crate::resp::{Unread, warm};
 
-/// With this much unsent, a client's next commands wait until it reads. Its input is still taken,
-/// because it may be one that sends a whole pipeline before it reads anything.
-const BACKED_UP: usize = 16 << 20;
 const SMALLEST_READ: usize = 1024;
 const LARGEST_READ: usize = 256 << 10;
 /// How long a client that is being closed may take none of its last replies.
@@ -75,10 +72,6 @@ impl Socket {
 
     pub fn unsent(&self) -> usize {
         self.output.len() - self.sent
-    }
-
-    pub fn is_backed_up(&self) -> bool {
-        self.unsent() > BACKED_UP
     }
 
     /// Drops what is unsent, and whatever is added later.

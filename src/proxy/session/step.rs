@@ -156,7 +156,7 @@ impl Session {
         if self.socket.unsent() > self.view.settings.limits.max_output_buffer {
             self.flush().await;
         }
-        while self.socket.is_backed_up() && !self.closing {
+        while self.is_backed_up() && !self.closing {
             poll_fn(|cx| self.poll_events(cx)).await;
             self.enforce_limits().await;
             if let Some(mail) = self.client.take_mail() {

@@ -66,7 +66,7 @@ fn a_subscription_after_auth_is_the_new_users(mode: Mode) {
 }
 
 fn large_reads_among_writes_all_arrive(mode: Mode) {
-    let site = mode.with("limits: { max_output_buffer: 24MiB }");
+    let site = mode.with("limits: { max_output_buffer: 20MiB }");
     let value = "v".repeat(128 << 10);
     site.ok(["SET", "large", &value]);
     let replies = site

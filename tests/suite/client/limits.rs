@@ -12,6 +12,7 @@ in_both_modes!(
     clients_past_the_limit_are_refused,
     a_declared_length_allocates_nothing,
     a_client_that_never_reads_cannot_exhaust_memory,
+    a_client_whose_replies_pass_its_limit_is_dropped,
     a_subscriber_that_never_reads_is_dropped,
     a_paused_server_cannot_exhaust_memory,
     an_endless_transaction_cannot_exhaust_memory,
@@ -106,6 +107,17 @@ fn a_client_that_never_reads_cannot_exhaust_memory(mode: Mode) {
     });
     assert_peak_below(&site, "VmHWM", 512 * MIB);
     assert_eq!(other.run("INCR n"), 1);
+}
+
+fn a_client_whose_replies_pass_its_limit_is_dropped(mode: Mode) {
+    let site = mode.with("limits: { max_output_buffer: 24MiB }");
+    site.ok(["SETRANGE", "first", &(11 * MIB).to_string(), "v"]);
+    site.ok(["SETRANGE", "second", &(23 * MIB).to_string(), "v"]);
+    let mut deaf = site.client();
+    let id = deaf.ok("CLIENT ID").int();
+    deaf.send_raw(&[encode("GET first"), encode("GET second")].concat());
+    site.wait_until_gone(id);
+    assert!(deaf.read_until_closed().len() < 11 * MIB);
 }
 
 fn a_subscriber_that_never_reads_is_dropped(mode: Mode) {
