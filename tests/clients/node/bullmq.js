@@ -28,7 +28,8 @@ for (const port of ports) {
 }
 
 const queue = new Queue("jobs", options(ports[0]));
-const events = new QueueEvents("jobs", options(ports[0])).setMaxListeners(0);
+// By default it listens from its first XREAD, which can come after the first jobs have finished.
+const events = new QueueEvents("jobs", { ...options(ports[0]), lastEventId: "0-0" }).setMaxListeners(0);
 await events.waitUntilReady();
 const result = async (job) => (await job).waitUntilFinished(events);
 
