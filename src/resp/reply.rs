@@ -124,6 +124,12 @@ impl<'a> Reply<'a> {
         std::iter::from_fn(move || Some((items.next()?, items.next()?)))
     }
 
+    /// The next cursor and the items, if this is a page from `SCAN` or one of its relatives.
+    pub fn page(self) -> Option<(&'a str, Reply<'a>)> {
+        let (cursor, items) = self.pairs().next()?;
+        Some((cursor.text()?, items))
+    }
+
     /// The value under `name` in a map.
     pub fn field(self, name: &str) -> Option<Reply<'a>> {
         self.pairs()

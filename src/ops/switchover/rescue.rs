@@ -55,12 +55,12 @@ pub async fn run(
         let mut cursor = "0".to_string();
         loop {
             let page = old.call(&["SCAN", &cursor, "COUNT", PAGE]).await?;
-            let (next, keys) = page.view().pairs().next().context("SCAN gave no page")?;
+            let (next, keys) = page.view().page().context("SCAN gave no page")?;
             let keys: Vec<&[u8]> = keys.items().filter_map(Reply::bytes).collect();
             let restores = differing(&keys, &mut old, &mut new).await?;
             let written = output.append(db, &restores).await;
             written.with_context(|| format!("cannot write {}", output.path.display()))?;
-            cursor = next.text().context("SCAN gave no cursor")?.into();
+            cursor = next.into();
             if cursor == "0" {
                 break;
             }

@@ -37,12 +37,8 @@ pub(super) fn scan_reply(
     spec: &Spec,
     then: u64,
 ) -> OwnedReply {
-    let (Some(cursor), Some(items)) = (
-        reply
-            .item(0)
-            .and_then(|cursor| parse_cursor(cursor.bytes()?)),
-        reply.item(1),
-    ) else {
+    let parsed = |(cursor, items): (&str, _)| Some((parse_cursor(cursor.as_bytes())?, items));
+    let Some((cursor, items)) = reply.page().and_then(parsed) else {
         return reply.to_owned();
     };
     let cursor = if cursor == 0 {
@@ -217,26 +213,19 @@ impl Session {
     /// For when nearly all keys are Twinspan's.
     async fn first_visible_key(&mut self) -> OwnedReply {
         let catalog = self.view.catalog.clone();
-        let mut cursor = b"0".to_vec();
+        let mut cursor = "0".to_owned();
         loop {
-            let scan = Requests::of(&[b"SCAN".as_slice(), &cursor, b"COUNT", b"1000"]);
-            let page = self.scan(scan.get(0), catalog.lookup(scan.get(0))).await;
-            let keys = page
-                .view()
-                .item(1)
-                .into_iter()
-                .flat_map(Reply::items)
-                .collect::<Vec<_>>();
-            match (
-                fastrand::choice(keys),
-                page.view().item(0).and_then(Reply::bytes),
-            ) {
-                (Some(key), _) => return key.to_owned(),
-                (None, None) => return page,
-                (None, Some(b"0")) => {
+            let scan = Requests::of(&["SCAN", &cursor, "COUNT", "1000"]);
+            let reply = self.scan(scan.get(0), catalog.lookup(scan.get(0))).await;
+            let Some((next, keys)) = reply.view().page() else {
+                return reply;
+            };
+            match fastrand::choice(keys.items().collect::<Vec<_>>()) {
+                Some(key) => return key.to_owned(),
+                None if next == "0" => {
                     return Reply::new(encode::nil(self.profile.protocol)).to_owned();
                 }
-                (None, Some(next)) => cursor = next.to_vec(),
+                None => cursor = next.to_owned(),
             }
         }
     }

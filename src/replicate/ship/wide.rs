@@ -113,13 +113,11 @@ impl Session<'_> {
 
     /// Deletes a shard's keys that belong to `slots`. Doing it twice does no harm.
     async fn sweep(&mut self, shard: usize, slots: Slots<'_>, stage: Stage) -> Result<(), Stop> {
-        let mut cursor = b"0".to_vec();
+        let mut cursor = "0".to_owned();
         loop {
-            let scan = Requests::of(&[b"SCAN".as_slice(), &cursor, b"COUNT", b"2000"]);
+            let scan = Requests::of(&["SCAN", &cursor, "COUNT", "2000"]);
             let replies = self.remote.primaries[shard].demand(&scan).await?;
-            let page = replies
-                .last()
-                .and_then(|page| Some((page.item(0)?.bytes()?, page.item(1)?)));
+            let page = replies.last().and_then(|reply| reply.page());
             let (next, keys) =
                 page.ok_or_else(|| Stop::Trouble("its reply to SCAN is malformed".into()))?;
             for key in keys.items().filter_map(|key| key.bytes()) {
@@ -131,10 +129,10 @@ impl Session<'_> {
                 }
             }
             self.send_drafts().await?;
-            if next == b"0" {
+            if next == "0" {
                 return Ok(());
             }
-            cursor = next.to_vec();
+            cursor = next.to_owned();
         }
     }
 

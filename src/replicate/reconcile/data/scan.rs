@@ -62,22 +62,19 @@ impl Scanner {
             let (cursor, step) = (at.cursor.to_string(), STEP.min(count).to_string());
             let scan: [&[u8]; 4] = [b"SCAN", cursor.as_bytes(), b"COUNT", step.as_bytes()];
             let reply = store.call_node(&shard.primary, db, &scan).await?;
-            let (cursor, found) = (reply.view().item(0), reply.view().item(1));
-            for key in found
-                .into_iter()
-                .flat_map(Reply::items)
-                .filter_map(Reply::bytes)
-            {
+            let page = reply.view().page();
+            let page = page.and_then(|(next, found)| Some((next.parse().ok()?, found)));
+            let (next, found) = page.ok_or_else(|| Error::Format {
+                dc: store.dc.clone(),
+                what: "the reply to SCAN",
+            })?;
+            for key in found.items().filter_map(Reply::bytes) {
                 if !is_reserved(key) {
                     bytes += key.len();
                     keys.push(key.to_vec());
                 }
             }
-            let cursor = cursor.and_then(|cursor| cursor.text()?.parse().ok());
-            at.cursor = cursor.ok_or_else(|| Error::Format {
-                dc: store.dc.clone(),
-                what: "the reply to SCAN",
-            })?;
+            at.cursor = next;
             if at.cursor == 0 {
                 at.db += 1;
             }

@@ -277,8 +277,8 @@ impl<'a> Walk<'a> {
     fn take_page(&mut self, mut reply: Reply<'_>) -> Option<Step> {
         let scans = matches!(self.kind, Kind::Set | Kind::Hash) && self.page != ALL;
         if scans {
-            self.cursor = reply.item(0)?.bytes()?.to_vec();
-            reply = reply.item(1)?;
+            let (next, items) = reply.page()?;
+            (self.cursor, reply) = (next.into(), items);
         }
         let items: Vec<&[u8]> = reply.items().map(Reply::bytes).collect::<Option<_>>()?;
         let count = match self.kind {

@@ -196,18 +196,15 @@ impl Leader {
     pub(super) async fn load_suspects(&mut self) -> Result<()> {
         for dc in (0..self.sites.stores.len()).rev() {
             let store = &mut self.sites.stores[dc];
-            let mut cursor = b"0".to_vec();
+            let mut cursor = "0".to_owned();
             loop {
-                let reply = store
-                    .call(&[
-                        b"HSCAN",
-                        names::SUSPECTS.as_bytes(),
-                        &cursor,
-                        b"COUNT",
-                        b"1000",
-                    ])
-                    .await?;
-                for (key, suspect) in reply.view().item(1).into_iter().flat_map(Reply::pairs) {
+                let scan = ["HSCAN", names::SUSPECTS, &cursor, "COUNT", "1000"];
+                let reply = store.call(&scan.map(str::as_bytes)).await?;
+                let (next, suspects) = reply.view().page().ok_or_else(|| Error::Format {
+                    dc: store.dc.clone(),
+                    what: "the reply to HSCAN",
+                })?;
+                for (key, suspect) in suspects.pairs() {
                     let loaded: Suspect = stored::decode(
                         suspect.bytes().unwrap_or_default(),
                         &store.dc,
@@ -217,13 +214,8 @@ impl Leader {
                         self.suspects.update(&key, |suspect| *suspect = loaded);
                     }
                 }
-                cursor = reply
-                    .view()
-                    .item(0)
-                    .and_then(Reply::bytes)
-                    .unwrap_or(b"0")
-                    .to_vec();
-                if cursor == b"0" {
+                cursor = next.to_owned();
+                if cursor == "0" {
                     break;
                 }
             }
