@@ -95,6 +95,7 @@ struct TwoHolders {
     link: Relay,
     a: Cluster,
     b: Redis,
+    moved: std::time::Instant,
 }
 
 impl TwoHolders {
@@ -122,6 +123,7 @@ impl TwoHolders {
         eventually("the other proxy takes over", || is_capturing(&linked));
         cut_off.signal(Signal::CONT);
 
+        let moved = std::time::Instant::now();
         a.migrate_slot(a.slot_of("a"), a.master_of("b"));
         a.run("RPUSH a 3");
         Self {
@@ -130,7 +132,16 @@ impl TwoHolders {
             link,
             a,
             b,
+            moved,
         }
+    }
+
+    /// Whether a stream that the linked proxy captures is held up, or was until it gave up.
+    fn is_waiting(&self) -> bool {
+        let capture = &self.linked.status()["replication"]["capture"];
+        let mut streams = capture["streams"].as_array().unwrap().iter();
+        capture["unordered_moves"] != 0
+            || streams.any(|it| it["capturing"] == true && it["behind_bytes"] != 0)
     }
 }
 
@@ -142,6 +153,20 @@ fn one_proxy_takes_every_shard_so_that_order_does_not_depend_on_the_other() {
     await_delivery(&setup.linked, &setup.b);
     assert_eq!(setup.b.calls("rpush"), 3);
     assert_eq!(count(&setup.linked, "unordered_moves"), 0);
+}
+
+#[test]
+fn a_moving_key_waits_until_another_proxy_has_delivered_its_earlier_writes() {
+    let setup = TwoHolders::in_a_partition(true);
+    eventually("the key's arrival is read", || setup.is_waiting());
+    setup.link.heal();
+    eventually_eq(|| setup.b.calls("rpush"), 3);
+    // Only a machine that has stalled for the whole of the proxy's patience gives up.
+    if count(&setup.linked, "unordered_moves") == 0 {
+        assert_replayed(&setup.b, "a", &["1", "2", "3"]);
+    } else {
+        assert!(setup.moved.elapsed().as_secs() >= 5, "it did not wait");
+    }
 }
 
 #[test]

@@ -149,12 +149,12 @@ mod tests {
     type Outcome = Option<(Option<u64>, Option<&'static str>)>;
 
     fn outcome(holder: SourceId, master: Master, away: bool) -> Outcome {
-        outcome_beside(false, holder, master, away)
+        outcome_beside(false, claim(holder), master, away)
     }
 
-    /// Decides about a lease that ends at 50, with 100 delivered, a write at 160 and 200 journalled.
-    fn outcome_beside(gathers: bool, holder: SourceId, master: Master, away: bool) -> Outcome {
-        let claim = Claim {
+    /// A lease that ends at 50, with 100 delivered, a write at 160 and 200 journalled.
+    fn claim(holder: SourceId) -> Claim {
+        Claim {
             holder,
             until: 50,
             slot: 0,
@@ -163,7 +163,10 @@ mod tests {
             delivered: point(100),
             owes_older: false,
             stalled: None,
-        };
+        }
+    }
+
+    fn outcome_beside(gathers: bool, claim: Claim, master: Master, away: bool) -> Outcome {
         let situation = Situation {
             me: ME,
             master: &master,
@@ -216,9 +219,20 @@ mod tests {
 
     #[test]
     fn the_first_shards_holder_takes_the_others_unless_writes_would_be_lost() {
-        let gather = |oldest| outcome_beside(true, OTHER, master(oldest, None, 0), false);
+        let gather = |oldest| outcome_beside(true, claim(OTHER), master(oldest, None, 0), false);
         assert_eq!(gather(0), Some((Some(100), None)));
         assert_eq!(gather(150), None);
+    }
+
+    #[test]
+    fn a_holder_that_owes_older_writes_keeps_its_shard_while_it_is_there() {
+        let owing = Claim {
+            owes_older: true,
+            ..claim(OTHER)
+        };
+        let gather = |away| outcome_beside(true, owing.clone(), master(0, None, 0), away);
+        assert_eq!(gather(false), None);
+        assert_eq!(gather(true), Some((Some(100), None)));
     }
 
     #[test]
@@ -243,10 +257,10 @@ mod tests {
 
     #[test]
     fn version_1_is_read() {
-        let claim: Claim = serde_json::from_str(include_str!(
-            "../../../../tests/fixtures/capture-claim-v1.json"
-        ))
-        .unwrap();
+        let claims = include_str!("../../../../tests/fixtures/capture-claim-v1.jsonl").lines();
+        let claims: Vec<Claim> = claims.map(|it| serde_json::from_str(it).unwrap()).collect();
+        assert_eq!((claims[0].owes_older, claims[1].owes_older), (false, true));
+        let claim = &claims[0];
         assert_eq!(
             (claim.holder, claim.journalled.offset, claim.delivered.db),
             (SourceId(0xc0ffee), 2048, 3)

@@ -33,8 +33,8 @@ pub struct Follower {
     term: Option<Term>,
     /// The master's replication id when it last answered.
     id: Option<String>,
-    /// When it was first seen with that id.
-    id_since: Instant,
+    /// Since when it has had that id, and the claims could be read.
+    claimable_since: Instant,
     holder_away_since: Option<Instant>,
     /// By the master's offset at the time.
     ticks: Milestones<u64, (Tick, Instant)>,
@@ -58,7 +58,7 @@ impl Follower {
             post,
             term: None,
             id: None,
-            id_since: Instant::now(),
+            claimable_since: Instant::now(),
             holder_away_since: None,
             ticks: Milestones::new(),
             offsets: [0; 3],
@@ -122,7 +122,7 @@ impl Follower {
         }
         if self.id.as_ref() != Some(&master.id) {
             self.end_term();
-            self.id_since = Instant::now();
+            self.claimable_since = Instant::now();
             self.ticks = Milestones::new();
             self.offsets = [master.offset; 3];
         }
@@ -162,12 +162,7 @@ impl Follower {
     }
 
     async fn renew(&mut self, master: &Master) -> Result<(), Trouble> {
-        let (lease, slot) = (
-            self.lease(),
-            self.slots()
-                .first()
-                .map_or(u16::MAX, |range| *range.start()),
-        );
+        let (lease, slot) = (self.lease(), self.first_slot());
         let confirmed = self.capture.confirmed(&self.post.node.dc);
         let Some(term) = &mut self.term else {
             return Ok(());
@@ -228,6 +223,9 @@ impl Follower {
         let (shared, dc) = (self.capture.shared.clone(), self.post.node.dc.clone());
         let me = shared.journal.source();
         let read = self.store().read().await;
+        if read.is_err() {
+            self.claimable_since = Instant::now();
+        }
         let nothing = Stored::default();
         let stored = read.as_ref().unwrap_or(&nothing);
         let claims = self.capture.claims(&dc, stored);
@@ -267,7 +265,7 @@ impl Follower {
             gathers: self.capture.gathers(&dc),
             has_lost_history: !obsolete.is_empty(),
             awaits_former_holder: former_holder.is_some_and(|holder| holder != me)
-                && self.id_since.elapsed() < FIRST_REFUSAL,
+                && self.claimable_since.elapsed() < FIRST_REFUSAL,
             deference: if is_near {
                 0
             } else {
@@ -329,10 +327,7 @@ impl Follower {
             owes_older: start.gap.is_some() || before.as_ref().is_some_and(was_owing),
             holder: shared.journal.source(),
             until: master.time + milliseconds(self.lease()),
-            slot: self
-                .slots()
-                .first()
-                .map_or(u16::MAX, |range| *range.start()),
+            slot: self.first_slot(),
             delivered: start.delivered.unwrap_or_else(|| from.clone()),
             journalled: from.clone(),
             last_write: start.last_write,
@@ -394,6 +389,10 @@ impl Follower {
                 .unwrap_or_default();
             state.lag = age.saturating_sub(INTERVAL * 2);
         });
+    }
+
+    fn first_slot(&self) -> u16 {
+        (self.slots().first()).map_or(u16::MAX, |range| *range.start())
     }
 
     fn slots(&self) -> Vec<SlotRange> {

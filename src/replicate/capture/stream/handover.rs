@@ -17,7 +17,7 @@ use super::post::Post;
 use super::{Progress, StreamCapture};
 use crate::command::is_reserved;
 use crate::resp::{Request, key_slot};
-use crate::topology::{Deployment, Node, Routes};
+use crate::topology::{Deployment, Node, Topology};
 
 /// Longer than another proxy needs to take a stream over, and short enough for a master to buffer.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -108,9 +108,9 @@ pub struct Home {
 }
 
 impl Home {
-    pub fn of(node: &Node, routes: &Routes) -> Option<Self> {
-        let deployment = routes.deployments.get(&node.dc);
-        let deployment = deployment.filter(|_| node.is_cluster)?.clone();
+    pub fn of(node: &Node, topology: &Topology) -> Option<Self> {
+        let routes = node.is_cluster.then(|| topology.routes())?;
+        let deployment = routes.deployments.get(&node.dc)?.clone();
         Some(Self {
             shard: deployment.shard_with(node),
             deployment,

@@ -196,8 +196,7 @@ impl Reader {
         let mut record = std::mem::take(&mut self.record);
         record.start(self.header(unit));
         self.record = record;
-        let routes = self.capture.shared.topology.routes();
-        self.sieve.home = Home::of(&self.post.node, &routes);
+        self.sieve.home = Home::of(&self.post.node, &self.capture.shared.topology);
     }
 
     /// While the journal is full, every proxy refuses writes and the master holds on to the rest.

@@ -143,7 +143,7 @@ impl Sieve {
                 add_suspects(record, request, spec, Reason::Moved);
             }
             Some(rule) => {
-                if self.is_astray(spec.keys(request).next()) {
+                if self.is_astray(|| spec.keys(request).next()) {
                     add_suspects(record, request, spec, Reason::Moved);
                 }
                 let emit =
@@ -154,8 +154,8 @@ impl Sieve {
     }
 
     /// Whether the key's writes may be in another shard's stream too. See [`Home`].
-    fn is_astray(&self, key: Option<&[u8]>) -> bool {
-        (self.home.as_ref().zip(key)).is_some_and(|(home, key)| !home.has(key))
+    fn is_astray<'a>(&self, key: impl FnOnce() -> Option<&'a [u8]>) -> bool {
+        (self.home.as_ref()).is_some_and(|home| key().is_some_and(|key| !home.has(key)))
     }
 
     fn is_import(&self, request: Request<'_>, spec: &Spec) -> bool {
@@ -180,7 +180,7 @@ impl Sieve {
             if self.imports.include(key) {
                 record.suspect(key, Reason::Moved);
             } else if !may_be_housekeeping(request) {
-                if self.is_astray(Some(key)) {
+                if self.is_astray(|| Some(key)) {
                     record.suspect(key, Reason::Moved);
                 }
                 deleted.push(key);
