@@ -14,6 +14,7 @@ use super::data::{Plan, Store};
 use super::error::Result;
 use super::{names, stored};
 use crate::resp::SLOTS;
+use crate::topology::report::Info;
 
 const CLUSTER_MARKERS: usize = 64;
 
@@ -109,20 +110,23 @@ impl Dataset {
     }
 }
 
-/// Stands for the processes of the DC's primaries, so it changes with a restart or a failover.
+/// Stands for the DC's primaries, so it changes with a restart or a failover.
 pub async fn servers(store: &mut Store) -> Result<u64> {
+    // After a failover and a failback the process is the same, but it has had another's stream.
+    const TELLING: [(&str, &[&str]); 2] = [
+        ("server", &["run_id"]),
+        ("replication", &["role", "master_replid2"]),
+    ];
     let mut all = 0_u64;
     for primary in store.deployment()?.primaries()? {
-        let info = store.call_node(&primary, 0, &[b"INFO", b"server"]).await?;
-        let mut lines = info
-            .view()
-            .bytes()
-            .unwrap_or_default()
-            .split(|&byte| byte == b'\n');
-        let run_id = lines
-            .find(|line| line.starts_with(b"run_id:"))
-            .unwrap_or_default();
-        all = all.wrapping_add(xxh3_64(run_id));
+        let mut identity = String::new();
+        for (section, fields) in TELLING {
+            let question = ["INFO", section].map(str::as_bytes);
+            let reply = store.call_node(&primary, 0, &question).await?;
+            let info = Info(reply.view().text().unwrap_or_default());
+            identity.extend(fields.iter().filter_map(|field| info.get(field)));
+        }
+        all = all.wrapping_add(xxh3_64(identity.as_bytes()));
     }
     Ok(all)
 }

@@ -7,6 +7,7 @@ use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 use super::data::{self, Plan, Store, Version, same};
+use super::dataset::servers;
 use super::error::{Error, Result};
 use super::names;
 use super::registry::{self, Barrier, Entries, Registry};
@@ -113,6 +114,15 @@ impl Sites {
 
     pub fn names(&self) -> Vec<String> {
         self.stores.iter().map(|store| store.dc.clone()).collect()
+    }
+
+    /// Each DC's [`servers`].
+    pub async fn servers(&mut self) -> Result<Vec<u64>> {
+        let mut reads = Vec::new();
+        for store in &mut self.stores {
+            reads.push(servers(store));
+        }
+        try_join_all(reads).await
     }
 
     /// For each key, its version in each DC.

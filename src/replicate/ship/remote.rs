@@ -135,7 +135,7 @@ impl Remote {
     }
 
     /// Notes a stream, so that its checkpoints can be found once it has ended. If that is refused,
-    /// they merely stay.
+    /// the proxy that does the repairs makes up for it.
     pub async fn list_stream(&mut self, id: &str, origin: &str) -> Result<(), Stop> {
         let shard = self
             .layout

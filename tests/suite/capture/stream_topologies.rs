@@ -72,6 +72,31 @@ fn the_checkpoints_of_a_stream_are_removed_once_it_has_ended() {
 }
 
 #[test]
+fn a_stream_whose_listing_was_lost_is_listed_again() {
+    let setup = DualWrite::with(BY_STREAM);
+    setup.proxy.ok("SET k v");
+    eventually_eq(|| setup.b.ok("GET k"), "v");
+    assert_eq!(setup.b.ok("DEL __twinspan:streams:1"), 1);
+    let id = setup.a.info("master_replid");
+    eventually_eq(|| setup.b.ok("HGETALL __twinspan:streams:1"), [&*id, "a"]);
+    assert_eq!(setup.a.ok("EXISTS __twinspan:streams:1"), 0);
+}
+
+#[test]
+fn checkpoints_that_a_failover_brings_back_are_removed_again() {
+    let setup = DualWrite::with("dual_write: { capture: replication, journal: { retain: 1s } }");
+    setup.proxy.ok("SET k v");
+    eventually_eq(|| setup.b.ok("GET k"), "v");
+    let checkpoint = format!("__twinspan:stream:{}", setup.a.info("master_replid"));
+    let value = setup.b.ok(["GET", &checkpoint]).text();
+    setup.a.ok("DEBUG CHANGE-REPL-ID");
+    setup.a.ok("CLIENT KILL TYPE replica");
+    eventually_eq(|| setup.b.ok(["EXISTS", &checkpoint]), 0);
+    setup.b.ok(["SET", &checkpoint, &value]);
+    eventually_eq(|| setup.b.ok(["EXISTS", &checkpoint]), 0);
+}
+
+#[test]
 fn a_dc_keeps_a_streams_checkpoint_while_a_proxy_has_no_link_to_it() {
     let (a, b, c) = (Redis::start(), Redis::start(), Redis::start());
     let settings = "dual_write: { capture: replication, journal: { retain: 1s } }";

@@ -149,13 +149,40 @@ fn a_restart_that_loses_too_little_for_a_sample_is_noticed() {
 }
 
 #[test]
+fn a_loss_in_a_failover_and_failback_is_noticed() {
+    let (a, b, stand_in) = (Redis::start(), Redis::start(), Redis::start());
+    [&a, &b].iter().for_each(|server| fill(server, "k", 10));
+    let dcs = DualWrite::between(a, b, WITH_REPLIES);
+    wait_until_marked(&dcs);
+    dcs.proxy.signal(Signal::STOP);
+    let hand_over = |from: &Redis, to: &Redis| {
+        to.ok(["REPLICAOF", "127.0.0.1", &from.port().to_string()]);
+        to.catch_up_with(from);
+        to.ok("REPLICAOF NO ONE");
+    };
+    hand_over(&dcs.b, &stand_in);
+    stand_in.ok(["DEL", &stand_in.ok("KEYS k*")[0].text()]);
+    hand_over(&stand_in, &dcs.b);
+    dcs.proxy.signal(Signal::CONT);
+    wait_for_problem(&dcs.proxy, "DC b was emptied, set back or added");
+}
+
+#[test]
 fn a_value_replaced_for_no_known_reason_shows_in_the_status() {
-    let dcs = one_active(WITH_REPLIES);
-    dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list old"]);
-    dcs.assert_converges();
-    dcs.a.client().pipeline(["SELECT 1", "FLUSHDB"]);
-    dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list new"]);
-    wait_for_problem(&dcs.proxy, "1 keys differed for no known reason");
+    // On a stalled machine a write can be a second late, which is a known reason.
+    let dcs = wait_for(|| {
+        let dcs = one_active(WITH_REPLIES);
+        dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list old"]);
+        dcs.assert_converges();
+        dcs.a.client().pipeline(["SELECT 1", "FLUSHDB"]);
+        dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list new"]);
+        eventually("it is repaired", || total(&dcs.proxy, "repaired") > 0);
+        let is_reported = |line: &String| line.contains("1 key differed for no known reason");
+        match problems(&dcs.proxy) {
+            lines if lines.iter().any(is_reported) => Ok(dcs),
+            lines => Err(format!("the status says only {lines:?}")),
+        }
+    });
     dcs.proxy
         .cli("conflicts --overwritten")
         .assert_says(r#"RPUSH "list" "old" "new""#);

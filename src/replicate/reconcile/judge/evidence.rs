@@ -135,7 +135,12 @@ pub struct Evidence {
 
 impl Evidence {
     pub fn has(&self, marks: Marks) -> bool {
-        self.spans.iter().any(|span| span.marks.has(marks))
+        self.marks().has(marks)
+    }
+
+    /// Those of all spans together.
+    pub fn marks(&self) -> Marks {
+        (self.spans.iter()).fold(Marks::NONE, |marks, span| marks | span.marks)
     }
 
     pub fn add_unrecorded(&mut self, dcs: &BTreeSet<String>, until: u64) {

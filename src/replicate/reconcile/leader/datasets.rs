@@ -25,6 +25,31 @@ struct Sample {
     contradicts: bool,
 }
 
+/// What is known of one DC when markers are given out.
+struct Standing {
+    sample: Sample,
+    is_marked: bool,
+    /// Some of its writes are known not to have been shipped.
+    has_unshipped: bool,
+}
+
+fn lacks_data_of(standings: &[Standing], dc: usize, other: usize) -> bool {
+    let (own, theirs) = (&standings[dc], &standings[other]);
+    // Unshipped writes make values differ too. A scan sees to those.
+    let all_shipped = !standings.iter().any(|it| it.has_unshipped);
+    let differs = theirs.sample.differs[dc] && all_shipped;
+    let contradicts = theirs.sample.contradicts && all_shipped;
+    let misses = theirs.sample.misses[dc];
+    match (own.is_marked, theirs.is_marked) {
+        _ if other == dc => false,
+        (true, _) => differs || (misses && !theirs.has_unshipped),
+        // Against a DC that has kept its marker, the burden of proof is on this one.
+        (false, true) => !theirs.sample.has_all[dc],
+        // Writes replayed into an empty DC make values that the full one does not lack.
+        (false, false) => misses || ((differs || contradicts) && !own.sample.misses[other]),
+    }
+}
+
 impl Leader {
     /// Says whether every DC has a marker that speaks of its present servers.
     pub(super) async fn read_datasets(&mut self) -> Result<bool> {
@@ -43,45 +68,31 @@ impl Leader {
     /// Gives a current marker to each DC that has none.
     pub(super) async fn mark_datasets(&mut self) -> Result<()> {
         let dcs = self.sites.names();
-        let (mut running, mut samples) = (Vec::new(), Vec::new());
-        for store in &mut self.sites.stores {
-            running.push(servers(store).await?);
-        }
+        let (running, mut samples) = (self.sites.servers().await?, Vec::new());
         for dc in 0..dcs.len() {
             samples.push(self.sample(dc).await?);
         }
         self.read_datasets().await?;
-        // Writes that are known not to have been shipped make values differ too. A scan sees to those.
-        let unshipped = self.unrecorded();
         // A first marking that was cut short says nothing against the DCs that it did not reach.
         let is_first = self.datasets.contains(&None)
             && self.datasets.iter().flatten().all(|it| it.provisional);
-        let marked: Vec<bool> = (self.datasets.iter())
-            .map(|dataset| dataset.is_some() && !is_first)
-            .collect();
+        let unrecorded = self.unrecorded();
+        let standing = |((sample, dataset), dc): ((Sample, &Option<Dataset>), &String)| Standing {
+            sample,
+            is_marked: dataset.is_some() && !is_first,
+            has_unshipped: unrecorded.contains(dc),
+        };
+        let samples = samples.into_iter().zip(&self.datasets).zip(&dcs);
+        let standings: Vec<Standing> = samples.map(standing).collect();
         for dc in 0..dcs.len() {
-            let old = self.datasets[dc].clone().filter(|_| marked[dc]);
+            let is_marked = standings[dc].is_marked;
+            let old = self.datasets[dc].clone().filter(|_| is_marked);
             if old.as_ref().is_some_and(|old| old.servers == running[dc]) {
                 continue;
             }
-            let lacks = |&other: &usize| {
-                let (theirs, own) = (&samples[other], &samples[dc]);
-                let differs = theirs.differs[dc] && unshipped.is_empty();
-                let contradicts = theirs.contradicts && unshipped.is_empty();
-                match (marked[dc], marked[other]) {
-                    _ if other == dc => false,
-                    (true, _) => differs || (theirs.misses[dc] && !unshipped.contains(&dcs[other])),
-                    // Against a DC that has kept its marker, the burden of proof is on this one.
-                    (false, true) => !theirs.has_all[dc],
-                    // Writes replayed into an empty DC make values that the full one does not lack.
-                    (false, false) => {
-                        theirs.misses[dc] || ((differs || contradicts) && !own.misses[other])
-                    }
-                }
-            };
             let mut lacks: BTreeSet<String> = (0..dcs.len())
-                .filter(lacks)
-                .map(|at| dcs[at].clone())
+                .filter(|&other| lacks_data_of(&standings, dc, other))
+                .map(|other| dcs[other].clone())
                 .collect();
             lacks.extend(old.iter().flat_map(|old| old.lacks.clone()));
             let unharmed = old.filter(|old| old.lacks == lacks);
@@ -91,13 +102,7 @@ impl Leader {
                 provisional: is_first,
                 ..dataset
             };
-            let has_an_equal = self.datasets.iter().enumerate().any(|(other, theirs)| {
-                let has_ours = theirs
-                    .as_ref()
-                    .is_some_and(|it| !it.lacks.contains(&dcs[dc]));
-                other != dc && has_ours && !dataset.lacks.contains(&dcs[other])
-            });
-            if marked[dc] && has_an_equal {
+            if is_marked && self.has_an_equal(dc, &dataset) {
                 // Repairs are in no journal, and a sample can miss the few that a failover has lost.
                 self.suspects.want_scan([]);
                 self.save().await?;
@@ -113,6 +118,15 @@ impl Leader {
             self.datasets[dc] = Some(dataset);
         }
         self.confirm_markers().await
+    }
+
+    /// Whether some DC and `dc`, with this marker, each have the other's data.
+    fn has_an_equal(&self, dc: usize, dataset: &Dataset) -> bool {
+        let name = |at: usize| &self.sites.stores[at].dc;
+        self.datasets.iter().enumerate().any(|(other, theirs)| {
+            let has_ours = (theirs.as_ref()).is_some_and(|it| !it.lacks.contains(name(dc)));
+            other != dc && has_ours && !dataset.lacks.contains(name(other))
+        })
     }
 
     /// Every DC has a marker, so from now on one without has lost it.
@@ -230,11 +244,7 @@ impl Leader {
     }
 
     fn marks_against(&self, key: &Key) -> Marks {
-        let spans = self
-            .suspects
-            .get(key)
-            .into_iter()
-            .flat_map(|suspect| &suspect.evidence.spans);
-        spans.fold(Marks::NONE, |marks, span| marks | span.marks)
+        let suspect = self.suspects.get(key);
+        suspect.map_or(Marks::NONE, |suspect| suspect.evidence.marks())
     }
 }

@@ -3,12 +3,12 @@
 mod datasets;
 mod intake;
 mod lease;
+mod problems;
 mod record;
 mod round;
 mod scan;
 mod streams;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ use super::judge::{Suspects, Window};
 use super::sites::Sites;
 use super::summary::Summary;
 use super::{Context, names, stored};
-use crate::config::{ConflictPolicy, Settings};
+use crate::config::Settings;
 use crate::replicate::clock::unix_ms;
 use intake::Reading;
 pub use lease::Lease;
@@ -33,8 +33,6 @@ const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const DATASET_CHECK: Duration = Duration::from_secs(1);
 const DATASET_REVIEW: Duration = Duration::from_secs(5);
 const STREAM_REVIEW: Duration = Duration::from_secs(3);
-/// Repairs that are held up for less than this are not worth a line in the status.
-const STALL: Duration = Duration::from_secs(3);
 
 /// How long the status tells of values that were replaced with no known cause, in milliseconds.
 const MYSTERY_SHOWN: u64 = 3_600_000;
@@ -242,75 +240,5 @@ impl Leader {
             (self.suspects.len() as u64 - unresolved, unresolved);
         status.scanning = self.summary.scan_owed.is_some();
         self.summary.status.problems = self.problems();
-    }
-
-    fn problems(&self) -> Vec<String> {
-        let datasets = self.datasets.iter().zip(&self.sites.stores);
-        let mut problems: Vec<String> = datasets
-            .filter_map(|(dataset, store)| dataset.as_ref()?.problem(&store.dc))
-            .collect();
-        let status = &self.summary.status;
-        let has_work = status.suspects > 0 || status.scanning || self.datasets.contains(&None);
-        if let Some((_, why)) = self
-            .stalled
-            .as_ref()
-            .filter(|(since, _)| has_work && since.elapsed() > STALL)
-        {
-            problems.push(format!("repairs are held up: {why}"));
-        }
-        if status.unresolved > 0 {
-            problems.push(self.unresolved_problem());
-        }
-        if self.summary.mysteries > 0 {
-            problems.push(format!(
-        "{} keys differed for no known reason, and got the copy of the DC that wrote them last. \
-         A DC may have lost data, or been written directly: see `twinspan verify`, and \
-         `twinspan conflicts --overwritten` on {}",
-        self.summary.mysteries, self.context.host
-    ));
-        }
-        problems.extend(self.last_failure.clone());
-        problems
-    }
-
-    fn unresolved_problem(&self) -> String {
-        let count = self.summary.status.unresolved;
-        let keys = match (self.summary.more_unresolved, count) {
-            (true, _) => format!("more than {count} keys differ"),
-            (false, 1) => "1 key differs".to_owned(),
-            (false, _) => format!("{count} keys differ"),
-        };
-        let why = match self.settings.dual_write.conflicts {
-            ConflictPolicy::Report => "`conflicts: report` leaves the choice to you",
-            _ => "nothing says which copy is right",
-        };
-        if self
-            .datasets
-            .iter()
-            .flatten()
-            .any(|dataset| !dataset.lacks.is_empty())
-        {
-            return format!("{keys} between the DCs, and will until they are synced");
-        }
-        let unresolved = self
-            .suspects
-            .iter()
-            .filter(|(_, suspect)| suspect.unresolved);
-        let lost: BTreeSet<&String> = unresolved
-            .flat_map(|(_, suspect)| &suspect.evidence.unrecorded)
-            .collect();
-        let start = format!("{keys} between the DCs, and {why}. `twinspan verify` lists them");
-        // Where several DCs may each have the better copy of some key, no side is safe to name.
-        let to = self.sites.names().into_iter().find(|dc| !lost.contains(dc));
-        match (lost.first().filter(|_| lost.len() == 1), to) {
-            (Some(from), Some(to)) => format!(
-                "{start}. Writes in DC {from} were not shipped; to take its side, run \
-                 `twinspan sync --from {from} --to {to} --delete-extra`"
-            ),
-            _ => format!(
-                "{start}. Write each anew through a proxy, or to take one DC's side for all of \
-                 them, run `twinspan sync --from <DC> --to <DC>`"
-            ),
-        }
     }
 }

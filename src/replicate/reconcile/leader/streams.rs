@@ -11,6 +11,7 @@ use crate::replicate::reconcile::dataset::servers;
 use crate::replicate::reconcile::error::Result;
 use crate::replicate::reconcile::registry::{Barrier, Presence, Registry};
 use crate::replicate::ship::stream_checkpoint_keys;
+use crate::resp::OwnedReply;
 
 /// Streams that are overdue, and wait for every source to deliver what it held by then.
 ///
@@ -39,13 +40,9 @@ impl Leader {
             self.remove_checkpoints().await?;
         }
         if self.ending.ids.is_empty() && !overdue.is_empty() {
-            let mut running = Vec::new();
-            for store in &mut self.sites.stores {
-                running.push(servers(store).await?);
-            }
             self.ending = Ending {
                 ids: overdue,
-                servers: running,
+                servers: self.sites.servers().await?,
                 ..Ending::default()
             };
         }
@@ -63,6 +60,7 @@ impl Leader {
         while let Some(id) = self.ending.ids.last() {
             for (store, before) in self.sites.stores.iter_mut().zip(&self.ending.servers) {
                 let listed = [b"HEXISTS", STREAMS.as_bytes(), id.as_bytes()];
+                // A removal takes a while, so the servers are looked at before each.
                 if !is_covered(&store.dc)
                     || store.call(&listed).await?.view().int() != Some(1)
                     || servers(store).await? != *before
@@ -71,11 +69,12 @@ impl Leader {
                 }
                 let keys = stream_checkpoint_keys(id, &*store.deployment()?);
                 let removed = store.run_checked(0, &Plan::for_each("DEL", keys)).await?;
-                // One shard's failover can bring some back, so it stays listed until none is found.
                 if removed.iter().all(|count| count.int() == Some(0)) {
-                    store
-                        .call(&[b"HDEL", STREAMS.as_bytes(), id.as_bytes()])
-                        .await?;
+                    let unlist = [b"HDEL", STREAMS.as_bytes(), id.as_bytes()];
+                    store.call(&unlist).await?;
+                } else {
+                    // A replica that is behind can bring some back, so it stays listed for another turn.
+                    self.summary.ended_streams.insert(id.clone(), unix_ms());
                 }
             }
             self.ending.ids.pop();
@@ -85,21 +84,24 @@ impl Leader {
 
     /// The streams that no master and no claim has named for as long as journals keep their past.
     async fn overdue_streams(&mut self) -> Result<Vec<String>> {
-        let (mut listed, mut named) = (Vec::new(), Vec::new());
+        let (mut lists, mut claims) = (Vec::new(), Vec::new());
         for store in &mut self.sites.stores {
-            let streams = store.call(&[b"HGETALL", STREAMS.as_bytes()]).await?;
-            let streams = streams.view().pairs();
-            // Nothing can be said of a DC that this proxy has yet to be told of.
-            let is_known = |dc: &str| self.settings.datacenters.contains_key(dc);
-            let streams = streams.filter(|(_, dc)| dc.text().is_some_and(is_known));
-            listed.extend(streams.filter_map(|(id, _)| Some(id.text()?.to_owned())));
+            lists.push(store.call(&[b"HGETALL", STREAMS.as_bytes()]).await?);
+            claims.push(store.call(&[b"HGETALL", CLAIMS.as_bytes()]).await?);
         }
+        self.list_claimed_streams(&lists, &claims).await?;
+        // Nothing can be said of a DC that this proxy has yet to be told of.
+        let is_known = |dc: &str| self.settings.datacenters.contains_key(dc);
+        let mut listed: Vec<String> = (lists.iter().flat_map(|list| list.view().pairs()))
+            .filter(|(_, dc)| dc.text().is_some_and(is_known))
+            .filter_map(|(id, _)| Some(id.text()?.to_owned()))
+            .collect();
         if listed.is_empty() {
             self.summary.ended_streams.clear();
             return Ok(listed);
         }
+        let mut named = claims;
         for store in &mut self.sites.stores {
-            named.push(store.call(&[b"HGETALL", CLAIMS.as_bytes()]).await?);
             for master in store.deployment()?.primaries()? {
                 let question: [&[u8]; 2] = [b"INFO", b"replication"];
                 named.push(store.call_node(&master, 0, &question).await?);
@@ -116,5 +118,26 @@ impl Leader {
         let ended = self.summary.ended_streams.iter();
         let overdue = ended.filter(|(_, since)| u128::from(now.saturating_sub(**since)) >= grace);
         Ok(overdue.map(|(id, _)| id.clone()).collect())
+    }
+
+    /// A shipper lists a stream only once, and a DC can refuse that or lose it in a failover.
+    async fn list_claimed_streams(
+        &mut self,
+        lists: &[OwnedReply],
+        claims: &[OwnedReply],
+    ) -> Result<()> {
+        let dcs = self.sites.names();
+        for (store, list) in self.sites.stores.iter_mut().zip(lists) {
+            let mut plan = Plan::default();
+            for (origin, claims) in dcs.iter().zip(claims).filter(|(dc, _)| **dc != store.dc) {
+                let ids = claims.view().pairs().filter_map(|(id, _)| id.text());
+                for id in ids.filter(|id| !id.starts_with('-') && list.view().field(id).is_none()) {
+                    plan.push(&["HSETNX", STREAMS, id, origin]);
+                }
+            }
+            // A full server gets asked again next time.
+            store.run(0, &plan).await?;
+        }
+        Ok(())
     }
 }
