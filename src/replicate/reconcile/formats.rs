@@ -54,7 +54,6 @@ fn json_of_the_first_format_can_be_read() {
     assert!(fixture::<Dataset>("first-dataset").provisional);
     let summary: Summary = fixture("summary");
     assert_eq!(summary.status.totals.conflicts, 2);
-    assert_eq!(summary.ended_streams["8f3a"], 1_797_626_400_000);
 }
 
 #[test]

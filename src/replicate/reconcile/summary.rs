@@ -1,6 +1,6 @@
 //! What the leader leaves in every DC for the other proxies, for commands, and for its successor.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
@@ -21,9 +21,6 @@ pub struct Summary {
     pub scan_owed: Option<BTreeSet<String>>,
     /// When the last scan ended, in milliseconds since the Unix epoch.
     pub last_scan: u64,
-    /// By replication id, when each stream that still has checkpoints was found to have ended.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub ended_streams: BTreeMap<String, u64>,
     /// When a value was last replaced with no known cause, and how many were lately.
     pub last_mystery: u64,
     pub mysteries: u64,

@@ -170,7 +170,7 @@ fn a_loss_in_a_failover_and_failback_is_noticed() {
 #[test]
 fn a_value_replaced_for_no_known_reason_shows_in_the_status() {
     // On a stalled machine a write can be a second late, which is a known reason.
-    let dcs = wait_for(|| {
+    let attempt = |_| {
         let dcs = one_active(WITH_REPLIES);
         dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list old"]);
         dcs.assert_converges();
@@ -178,11 +178,9 @@ fn a_value_replaced_for_no_known_reason_shows_in_the_status() {
         dcs.proxy.client().pipeline(["SELECT 1", "RPUSH list new"]);
         eventually("it is repaired", || total(&dcs.proxy, "repaired") > 0);
         let is_reported = |line: &String| line.contains("1 key differed for no known reason");
-        match problems(&dcs.proxy) {
-            lines if lines.iter().any(is_reported) => Ok(dcs),
-            lines => Err(format!("the status says only {lines:?}")),
-        }
-    });
+        problems(&dcs.proxy).iter().any(is_reported).then_some(dcs)
+    };
+    let dcs = (0..2).find_map(attempt).expect("the status tells of it");
     dcs.proxy
         .cli("conflicts --overwritten")
         .assert_says(r#"RPUSH "list" "old" "new""#);

@@ -33,10 +33,9 @@ struct Standing {
     has_unshipped: bool,
 }
 
-fn lacks_data_of(standings: &[Standing], dc: usize, other: usize) -> bool {
+fn lacks_data_of(standings: &[Standing], dc: usize, other: usize, all_shipped: bool) -> bool {
     let (own, theirs) = (&standings[dc], &standings[other]);
     // Unshipped writes make values differ too. A scan sees to those.
-    let all_shipped = !standings.iter().any(|it| it.has_unshipped);
     let differs = theirs.sample.differs[dc] && all_shipped;
     let contradicts = theirs.sample.contradicts && all_shipped;
     let misses = theirs.sample.misses[dc];
@@ -91,7 +90,7 @@ impl Leader {
                 continue;
             }
             let mut lacks: BTreeSet<String> = (0..dcs.len())
-                .filter(|&other| lacks_data_of(&standings, dc, other))
+                .filter(|&other| lacks_data_of(&standings, dc, other, unrecorded.is_empty()))
                 .map(|other| dcs[other].clone())
                 .collect();
             lacks.extend(old.iter().flat_map(|old| old.lacks.clone()));

@@ -32,7 +32,6 @@ impl Leader {
     pub(super) async fn take_in(&mut self) -> Result<()> {
         // First, so that the trail that is read next holds all that the registry vouches for.
         let registry = self.sites.registry().await?;
-        self.ending.observe(&registry);
         let mut receipts = Vec::new();
         for dc in 0..self.sites.stores.len() {
             receipts.push(self.read_dc(dc).await?);

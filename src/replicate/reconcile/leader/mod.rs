@@ -27,12 +27,11 @@ use crate::replicate::clock::unix_ms;
 use intake::Reading;
 pub use lease::Lease;
 use scan::Scan;
-use streams::Ending;
+use streams::Janitor;
 
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const DATASET_CHECK: Duration = Duration::from_secs(1);
 const DATASET_REVIEW: Duration = Duration::from_secs(5);
-const STREAM_REVIEW: Duration = Duration::from_secs(3);
 
 /// How long the status tells of values that were replaced with no known cause, in milliseconds.
 const MYSTERY_SHOWN: u64 = 3_600_000;
@@ -49,8 +48,6 @@ struct Leader {
     scan: Option<Scan>,
     /// The writes that are known to be lost ran before this, in microseconds since the Unix epoch.
     gaps_until: u64,
-    ending: Ending,
-    streams_reviewed: Instant,
     summary: Summary,
     /// The summary as every DC has it.
     published: Vec<u8>,
@@ -69,9 +66,11 @@ pub async fn run(context: Arc<Context>) {
         let term = async {
             lease.acquire().await;
             tracing::info!("this proxy now does the repairs");
+            let sites = Sites::all(&context.topology, &settings);
             tokio::select! {
                 () = lease.hold() => tracing::info!("this proxy no longer does the repairs"),
                 () = Leader::new(context.clone(), settings.clone()).lead() => {}
+                never = Janitor::new(sites, settings.dual_write.journal.retain).run() => match never {},
             }
         };
         let needs_restart = |new: &Arc<Settings>| {
@@ -79,6 +78,7 @@ pub async fn run(context: Arc<Context>) {
                 || new.dual_write.reconcile != settings.dual_write.reconcile
                 || new.dual_write.conflicts != settings.dual_write.conflicts
                 || new.dual_write.fallback != settings.dual_write.fallback
+                || new.dual_write.journal.retain != settings.dual_write.journal.retain
                 || new.timeouts != settings.timeouts
         };
         let reconfigured = async { live.wait_for(needs_restart).await.is_ok() };
@@ -104,8 +104,6 @@ impl Leader {
             datasets: vec![None; dcs],
             scan: None,
             gaps_until: 0,
-            ending: Ending::default(),
-            streams_reviewed: Instant::now(),
             summary: Summary::default(),
             published: Vec::new(),
             datasets_checked: None,
@@ -166,11 +164,6 @@ impl Leader {
     /// Returns the number of keys that it looked at.
     async fn step(&mut self) -> Result<usize> {
         self.take_in().await?;
-        // First, since what follows can fail for as long as servers keep changing.
-        if self.streams_reviewed.elapsed() > STREAM_REVIEW {
-            self.streams_reviewed = Instant::now();
-            self.forget_ended_streams().await?;
-        }
         let unmarked = self.datasets.contains(&None);
         if unmarked
             || self
