@@ -172,19 +172,22 @@ impl Session {
 
     /// Half of the client's limit is left for the replies that are fetched next.
     fn is_backed_up(&self) -> bool {
-        self.socket.unsent() > BACKED_UP.min(self.view.settings.limits.max_output_buffer / 2)
+        self.socket.unsent() > BACKED_UP.min(self.output_limit() / 2)
+    }
+
+    fn output_limit(&self) -> usize {
+        let limits = &self.view.settings.limits;
+        if self.subscriptions.is_active() {
+            limits.max_pubsub_output_buffer
+        } else {
+            limits.max_output_buffer
+        }
     }
 
     /// Writes what the socket takes without waiting, and holds the rest to the client's limit.
     pub async fn flush(&mut self) {
         self.socket.flush_now().await;
-        let limits = &self.view.settings.limits;
-        let limit = if self.subscriptions.is_active() {
-            limits.max_pubsub_output_buffer
-        } else {
-            limits.max_output_buffer
-        };
-        if self.socket.unsent() > limit {
+        if self.socket.unsent() > self.output_limit() {
             self.drop_over_limit();
         }
     }
