@@ -8,6 +8,7 @@ mod exactly_once;
 mod failover;
 mod flushes;
 mod formats;
+mod full_disk;
 mod links;
 mod load;
 mod recovery;
