@@ -141,7 +141,8 @@ impl TwoHolders {
         let capture = &self.linked.status()["replication"]["capture"];
         let mut streams = capture["streams"].as_array().unwrap().iter();
         capture["unordered_moves"] != 0
-            || streams.any(|it| it["capturing"] == true && it["behind_bytes"] != 0)
+            || streams
+                .any(|it| it["capturing"] == true && it["behind_bytes"].as_u64() > Some(500_000))
     }
 }
 
@@ -158,15 +159,16 @@ fn one_proxy_takes_every_shard_so_that_order_does_not_depend_on_the_other() {
 #[test]
 fn a_moving_key_waits_until_another_proxy_has_delivered_its_earlier_writes() {
     let setup = TwoHolders::in_a_partition(true);
-    eventually("the key's arrival is read", || setup.is_waiting());
+    write_filler(setup.a.master_of("b"), "b", 1);
+    eventually("the stream is held up", || setup.is_waiting());
     setup.link.heal();
-    eventually_eq(|| setup.b.calls("rpush"), 3);
-    // Only a machine that has stalled for the whole of the proxy's patience gives up.
-    if count(&setup.linked, "unordered_moves") == 0 {
-        assert_replayed(&setup.b, "a", &["1", "2", "3"]);
-    } else {
-        assert!(setup.moved.elapsed().as_secs() >= 5, "it did not wait");
+    let gave_up = || count(&setup.linked, "unordered_moves") > 0;
+    eventually("the wait ends", || gave_up() || setup.b.calls("rpush") == 3);
+    if gave_up() {
+        // Only a machine that has stalled for the whole of the proxy's patience gets here.
+        return assert!(setup.moved.elapsed().as_secs() >= 5, "it did not wait");
     }
+    assert_replayed(&setup.b, "a", &["1", "2", "3"]);
 }
 
 #[test]

@@ -129,7 +129,10 @@ impl Checker<'_> {
         for (dc, items) in missing {
             for item in &(items - &self.lost_by_redis) {
                 let is_kept_somewhere = missing.iter().any(|(_, items)| !items.contains(item));
-                if !(is_kept_somewhere && self.is_left_to_the_operator()) {
+                let predates_a_crash = self
+                    .end_of_last(&[Trouble::Failover, Trouble::RestartServer])
+                    .is_some_and(|end| self.appends[item].sent <= end);
+                if !(is_kept_somewhere && predates_a_crash && self.is_left_to_the_operator()) {
                     self.report(*dc, "lost", &self.appends[item].key, *item);
                 }
             }
@@ -188,18 +191,16 @@ impl Checker<'_> {
         }
     }
 
-    /// Only where the traces have no gap, and no fault leaves writes for repair to deliver.
+    /// From when the traces have no gap, and no fault leaves writes for repair to deliver.
     fn everything_was_replayed(&mut self) {
         use Trouble::*;
-        let interferes = |incident: &Incident| {
-            matches!(
-                incident.fault.trouble,
-                RestartServer | Failover | Reshard | OutOfMemory | FullDisk
-            )
-        };
-        if self.plan.mode == Mode::Split || self.history.incidents.iter().any(interferes) {
+        if self.plan.mode == Mode::Split {
             return;
         }
+        let interference =
+            self.end_of_last(&[RestartServer, Failover, Reshard, OutOfMemory, FullDisk]);
+        let gaps = self.history.traces.iter().map(|trace| trace.since);
+        let since = gaps.max().max(interference);
         for &dc in self.history.outcome.keys() {
             let traces = self.history.traces.iter().filter(|trace| trace.dc == dc);
             let ran: BTreeSet<_> = (traces.flat_map(|trace| &trace.events))
@@ -209,7 +210,8 @@ impl Checker<'_> {
                 })
                 .collect();
             for append in &self.history.appends {
-                if append.told == Told::Done && !ran.contains(&append.item) {
+                let is_due = append.told == Told::Done && Some(append.sent) >= since;
+                if is_due && !ran.contains(&append.item) {
                     self.report(dc, "never replayed", &append.key, append.item);
                 }
             }
@@ -219,8 +221,8 @@ impl Checker<'_> {
     fn own_writes_were_read(&mut self) {
         for read in &self.history.reads {
             let span = read.span.start..read.span.end + REPLICA_LAG;
-            let is_excused =
-                self.redis_failed_over(read.dc, &span) || self.primary_was_away(&read.span);
+            let is_excused = self.redis_failed_over(read.dc, &span)
+                || self.primary_was_away(read.dc, &read.span);
             if read.seen != Some(read.expected) && !is_excused {
                 let (dc, expected, seen) = (dc_name(read.dc), read.expected, read.seen);
                 (self.violations).push(format!("stale read in {dc}: {seen:?} after {expected}"));
@@ -252,14 +254,21 @@ impl Checker<'_> {
     }
 
     /// Own writes are only promised while the server that took them is reachable.
-    fn primary_was_away(&self, span: &Range<Instant>) -> bool {
+    fn primary_was_away(&self, dc: usize, span: &Range<Instant>) -> bool {
         use Trouble::*;
+        let may_be_remote = self.plan.mode != Mode::DualWrite;
         self.during(span)
             .any(|incident| match incident.fault.trouble {
-                Cut | LostReplies | LateRequests => self.plan.mode != Mode::DualWrite,
-                RestartServer | PauseServer => true,
+                Cut | LostReplies | LateRequests => may_be_remote,
+                RestartServer | PauseServer => may_be_remote || incident.fault.dc == dc,
                 _ => false,
             })
+    }
+
+    fn end_of_last(&self, troubles: &[Trouble]) -> Option<Instant> {
+        let incidents = self.history.incidents.iter();
+        let such = incidents.filter(|incident| troubles.contains(&incident.fault.trouble));
+        such.map(|incident| incident.span.end).max()
     }
 
     fn during(&self, span: &Range<Instant>) -> impl Iterator<Item = &Incident> {

@@ -1,6 +1,6 @@
 //! The checker passes a faultless history, and names each kind of flaw that is put into it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::checker::judge;
 use super::history::*;
@@ -39,6 +39,7 @@ fn faultless() -> History {
         key: key.into(),
         told,
         reply: String::new(),
+        sent: now,
         at: now,
     };
     let pushed = |(number, key): (u64, &str)| Event::Pushed {
@@ -64,6 +65,7 @@ fn faultless() -> History {
         traces: [0, 1]
             .map(|dc| Trace {
                 dc,
+                since: now,
                 events: events.to_vec(),
             })
             .into(),
@@ -123,17 +125,50 @@ fn only_a_failover_of_the_writing_dc_excuses_a_loss() {
     for (dc, is_excused) in [(0, true), (1, false)] {
         let found = violations(|history| {
             ending_with(&[1], &[3])(history);
-            history.incidents.push(Incident {
-                fault: Fault {
-                    trouble: Trouble::Failover,
-                    dc,
-                    pick: 0,
-                },
-                span: history.appends[1].at..Instant::now(),
-            });
+            history.incidents = vec![incident(Trouble::Failover, dc, history.appends[1].at)];
         });
         assert_eq!(found.is_empty(), is_excused, "{found}");
     }
+}
+
+/// A fault that lasts from `start` until now.
+fn incident(trouble: Trouble, dc: usize, start: Instant) -> Incident {
+    Incident {
+        fault: Fault {
+            trouble,
+            dc,
+            pick: 0,
+        },
+        span: start..Instant::now(),
+    }
+}
+
+#[test]
+fn only_a_restart_in_the_readers_dc_excuses_a_stale_read() {
+    for (dc, is_excused) in [(0, true), (1, false)] {
+        let found = violations(|history| {
+            history.reads[0].seen = Some(item(6));
+            let start = history.reads[0].span.start;
+            history.incidents = vec![incident(Trouble::RestartServer, dc, start)];
+        });
+        assert_eq!(found.is_empty(), is_excused, "{found}");
+    }
+}
+
+#[test]
+fn crashes_excuse_nothing_that_was_written_after_them() {
+    let found = violations(|history| {
+        let crash = |dc| incident(Trouble::RestartServer, dc, Instant::now());
+        history.incidents = vec![crash(0), crash(1)];
+        history.problems = "nothing says which copy is right".into();
+        history.appends[1].sent = Instant::now() + Duration::from_secs(1);
+        history.outcome.insert(1, data(&[1], &[3], &[3]));
+        history.traces[1].events.truncate(3);
+    });
+    assert!(
+        found.contains("lost: 0.2") && found.contains("never replayed: 0.2"),
+        "{found}"
+    );
 }
 
 #[test]
@@ -150,14 +185,8 @@ fn a_difference_is_excused_only_after_two_crashes_and_if_status_reports_it() {
         let found = violations(|history| {
             history.outcome = [(0, data(in_a, &[3], &[3])), (1, data(&[1], &[3], &[3]))].into();
             history.problems = problems.into();
-            history.incidents.extend((0..crashes).map(|dc| Incident {
-                fault: Fault {
-                    trouble: Trouble::RestartServer,
-                    dc,
-                    pick: 0,
-                },
-                span: Instant::now()..Instant::now(),
-            }));
+            let crash = |dc| incident(Trouble::RestartServer, dc, Instant::now());
+            history.incidents.extend((0..crashes).map(crash));
         });
         assert_eq!(found.is_empty(), is_excused, "{found}");
     }

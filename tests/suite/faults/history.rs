@@ -48,6 +48,8 @@ pub struct Append {
     pub key: String,
     pub told: Told,
     pub reply: String,
+    pub sent: Instant,
+    /// When the reply came.
     pub at: Instant,
 }
 
@@ -85,6 +87,7 @@ pub enum Event {
 #[derive(Clone, Debug)]
 pub struct Trace {
     pub dc: usize,
+    pub since: Instant,
     pub events: Vec<Event>,
 }
 

@@ -27,19 +27,33 @@ use history::{History, Incident};
 use plan::Plan;
 use world::World;
 
-/// Between them: every mode, both captures, every kind of backend, and two and three DCs.
-const SEEDS: std::ops::Range<u64> = 0..6;
+/// Between them: every mode and fault, both captures, every kind of backend, and two and three DCs.
+const SEEDS: &[u64] = &[0, 1, 2, 3, 4, 5, 13, 28];
+
+#[test]
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+fn the_usual_seeds_have_every_fault() {
+    let mut troubles = std::collections::BTreeSet::new();
+    for plan in SEEDS.iter().map(|&seed| Plan::new(seed, None)) {
+        let faults = plan.episodes().flat_map(|episode| episode.faults);
+        troubles.extend(faults.map(|fault| fault.trouble as usize));
+    }
+    assert_eq!(
+        Vec::from_iter(troubles),
+        Vec::from_iter(0..=plan::Trouble::Switchover as usize)
+    );
+}
 
 #[test]
 fn the_guarantees_hold_under_random_faults() {
-    let seeds = std::env::var("TWINSPAN_FAULT_SEEDS").map_or(SEEDS, |range| {
+    let seeds = std::env::var("TWINSPAN_FAULT_SEEDS").map_or(SEEDS.to_vec(), |range| {
         let (start, end) = range.split_once("..").expect("a range such as 0..200");
-        start.parse().unwrap()..end.parse().unwrap()
+        (start.parse().unwrap()..end.parse().unwrap()).collect()
     });
     let minutes = std::env::var("TWINSPAN_SOAK_MINUTES").ok();
     let soak = minutes.map(|text| Duration::from_secs_f64(60.0 * text.parse::<f64>().unwrap()));
     let fails = |&seed: &u64| std::panic::catch_unwind(|| run(&Plan::new(seed, soak))).is_err();
-    let failed: Vec<_> = seeds.filter(fails).collect();
+    let failed: Vec<_> = seeds.into_iter().filter(fails).collect();
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
 

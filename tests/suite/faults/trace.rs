@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{Scope, ScopedJoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::history::{Event, Item, Trace};
 use super::links::Links;
@@ -30,9 +30,9 @@ pub fn start<'scope>(
             tracers.push(scope.spawn(move || {
                 let mut traces = Vec::new();
                 loop {
-                    if let Ok(client) = monitor {
+                    if let Ok((client, since)) = monitor {
                         let events = follow(client, &masters, stop);
-                        traces.push(Trace { dc, events });
+                        traces.push(Trace { dc, since, events });
                     }
                     if stop.load(Ordering::Relaxed) {
                         return traces;
@@ -46,10 +46,10 @@ pub fn start<'scope>(
     tracers
 }
 
-fn attach(addr: &str) -> io::Result<Client> {
+fn attach(addr: &str) -> io::Result<(Client, Instant)> {
     let mut client = Client::try_connect(addr)?;
     match client.try_pipeline(["AUTH tracer any", "MONITOR"])? == ["OK", "OK"] {
-        true => Ok(client),
+        true => Ok((client, Instant::now())),
         false => Err(io::ErrorKind::NotConnected.into()),
     }
 }

@@ -11,6 +11,8 @@ use super::world::World;
 use crate::support::*;
 
 const CLIENTS_PER_PROXY: usize = 2;
+/// A script that does something else each time that it runs.
+const STAMP: &str = r#""return redis.call('SET', KEYS[1], redis.call('TIME')[2])""#;
 
 /// The start of the names of some lists that one DC writes. They share a slot.
 pub fn stem(dc: usize, pick: usize) -> String {
@@ -108,6 +110,7 @@ impl Worker {
                 key: format!("{stem}:{side}"),
                 told: Told::Unknown,
                 reply: "none".to_owned(),
+                sent: Instant::now(),
                 at: Instant::now(),
             });
         }
@@ -170,11 +173,17 @@ impl Worker {
     /// Writes keys that every DC writes, of which only convergence is promised.
     fn contend(&mut self, client: &mut Client) -> io::Result<()> {
         let item = self.next_item();
-        let command = match self.rng.u8(..5) {
+        let command = match self.rng.u8(..11) {
             0 => format!("SET shared:string {item}"),
             1 => format!("SET shared:string {item} EX 100000"),
             2 => "DEL shared:string".to_owned(),
             3 => format!("HSET shared:hash field{} {item}", item.number % 3),
+            4 => format!("SADD shared:set {} {}", item.number % 7, item.number % 11),
+            5 => "SPOP shared:set".to_owned(),
+            6 => format!("XADD shared:stream MAXLEN 5 * item {item}"),
+            7 => format!("ZADD shared:queue {} {}", item.client, item.number % 7),
+            8 => "BZPOPMIN shared:queue 0.01".to_owned(),
+            9 => format!("EVAL {STAMP} 1 shared:stamp"),
             _ => "INCR shared:counter".to_owned(),
         };
         client.try_run(command).map(drop)
