@@ -68,6 +68,37 @@ fn every_yaml_example_is_valid() {
     assert_valid(compose, &read(compose), &certificates);
 }
 
+/// The YAML that `a.b: c` stands for.
+fn expand(path: &str, value: &str) -> String {
+    let steps = path.rsplit('.').filter(|step| !step.is_empty());
+    steps.fold(value.to_owned(), |inner, step| {
+        format!("{{ {step}: {inner} }}")
+    })
+}
+
+#[test]
+fn every_setting_in_the_text_is_valid() {
+    // The text leaves out the section where that is clear.
+    let sections = ["", "dual_write", "dual_write.journal", "datacenters.a"];
+    let is_key = |key: &str| {
+        key.chars()
+            .all(|c| c.is_ascii_lowercase() || "_.".contains(c))
+    };
+    check_pages(
+        |page| page.spans(|span| span.split_once(": ").is_some_and(|(key, _)| is_key(key))),
+        |_, setting| {
+            let (key, value) = setting.split_once(": ").unwrap();
+            let is_accepted_in = |section: &&str| {
+                let yaml = merge_yaml(BASE, &expand(&format!("{section}.{key}"), value));
+                let dir = tempfile::tempdir().unwrap();
+                fs::write(dir.path().join("proxy.yaml"), yaml).unwrap();
+                Finished::run(&mut twinspan(dir.path(), "check")).code == Some(0)
+            };
+            require(sections.iter().any(is_accepted_in), "no section accepts it")
+        },
+    );
+}
+
 #[test]
 fn the_example_of_a_test_passes() {
     let pair = DualWrite::start();
@@ -121,10 +152,7 @@ fn every_key_is_in_the_reference() {
         "datacenters.a.sentinel",
     ];
     for section in sections {
-        let steps = section.rsplit('.').filter(|step| !step.is_empty());
-        let stray = steps.fold("{ zzz: 1 }".to_owned(), |inner, step| {
-            format!("{{ {step}: {inner} }}")
-        });
+        let stray = expand(section, "{ zzz: 1 }");
         let complaint = Proxy::new(&merge_yaml(BASE, &stray)).cli("check").stdout;
         let (_, keys) = complaint.split_once("use one of: ").expect(&complaint);
         for key in keys.trim().split(", ") {
