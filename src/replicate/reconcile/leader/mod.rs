@@ -70,7 +70,7 @@ pub async fn run(context: Arc<Context>) {
             tokio::select! {
                 () = lease.hold() => tracing::info!("this proxy no longer does the repairs"),
                 () = Leader::new(context.clone(), settings.clone()).lead() => {}
-                never = Janitor::new(sites, settings.dual_write.journal.retain).run() => match never {},
+                never = Janitor::new(sites, context.live.clone()).run() => match never {},
             }
         };
         let needs_restart = |new: &Arc<Settings>| {
@@ -78,7 +78,6 @@ pub async fn run(context: Arc<Context>) {
                 || new.dual_write.reconcile != settings.dual_write.reconcile
                 || new.dual_write.conflicts != settings.dual_write.conflicts
                 || new.dual_write.fallback != settings.dual_write.fallback
-                || new.dual_write.journal.retain != settings.dual_write.journal.retain
                 || new.timeouts != settings.timeouts
         };
         let reconfigured = async { live.wait_for(needs_restart).await.is_ok() };

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::config::Live;
 use crate::replicate::own_keys::{CLAIMS, STREAMS};
 use crate::replicate::reconcile::data::Plan;
 use crate::replicate::reconcile::dataset::servers;
 use crate::replicate::reconcile::error::Result;
-use crate::replicate::reconcile::registry::Presence;
+use crate::replicate::reconcile::registry::{Barrier, Presence};
 use crate::replicate::reconcile::sites::Sites;
 use crate::replicate::ship::stream_checkpoint_keys;
 use crate::resp::OwnedReply;
@@ -24,25 +25,25 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 /// Works beside the repairs, on connections of its own, so that neither holds up the other.
 pub struct Janitor {
     sites: Sites,
-    /// How long journals keep their past.
-    retain: Duration,
+    live: Live,
     /// By replication id, since when each listed stream has been seen to have ended.
     ended: BTreeMap<String, Instant>,
 }
 
 impl Janitor {
-    pub fn new(sites: Sites, retain: Duration) -> Self {
+    pub fn new(sites: Sites, live: Live) -> Self {
         let ended = BTreeMap::new();
-        Self {
-            sites,
-            retain,
-            ended,
-        }
+        Self { sites, live, ended }
+    }
+
+    /// How long journals keep their past.
+    fn retain(&self) -> Duration {
+        self.live.borrow().dual_write.journal.retain
     }
 
     pub async fn run(mut self) -> Infallible {
         loop {
-            sleep((self.retain / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+            pause(self.retain()).await;
             if let Err(error) = self.tidy().await {
                 tracing::debug!("the checkpoints of ended streams stay for now: {error}");
             }
@@ -56,7 +57,11 @@ impl Janitor {
         }
         // Other servers than these may lack what the barrier saw delivered.
         let before = self.sites.servers().await?;
-        self.sites.barrier().await?;
+        // Unlike a repair's, this barrier hurries nobody and waits for however long it takes.
+        let (mut barrier, start) = (Barrier::default(), Instant::now());
+        while !barrier.awaited(&self.sites.registry().await?).is_empty() {
+            pause(start.elapsed()).await;
+        }
         for id in self.overdue().await?.intersection(&overdue) {
             self.remove_checkpoints(id, &before).await?;
         }
@@ -115,7 +120,7 @@ impl Janitor {
         }
         let since = |id: &str| self.ended.get(id).copied().unwrap_or_else(Instant::now);
         self.ended = (ended.into_iter().map(|id| (id.to_owned(), since(id)))).collect();
-        let overdue = (self.ended.iter()).filter(|(_, since)| since.elapsed() >= self.retain);
+        let overdue = (self.ended.iter()).filter(|(_, since)| since.elapsed() >= self.retain());
         Ok(overdue.map(|(id, _)| id.clone()).collect())
     }
 
@@ -147,4 +152,9 @@ impl Janitor {
         }
         Ok(())
     }
+}
+
+/// Short beside a wait of this length.
+async fn pause(wait: Duration) {
+    sleep((wait / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
 }
