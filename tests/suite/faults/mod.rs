@@ -91,6 +91,9 @@ fn run(plan: &Plan) {
         panic!("seed {}:\n{shown}\n{}", plan.seed, world.describe());
     }
     assert!(grown.is_empty(), "these keep growing: {grown:?}");
+    if plan.soak.is_some() {
+        soak::assert_no_checkpoint_is_left_behind(&world);
+    }
 }
 
 fn suffer(world: &mut World, plan: &Plan, gauges: &mut soak::Gauges) -> Vec<Incident> {
