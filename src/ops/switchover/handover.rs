@@ -44,7 +44,16 @@ pub async fn run(
         );
         let (port, millis) = (port.to_string(), timeout.as_millis().max(1).to_string());
         let failover = ["FAILOVER", "TO", host, &port, "TIMEOUT", &millis];
-        (on_master.call(&failover).await).with_context(|| format!("FAILOVER on {master}"))?;
+        // After a full sync, a replica is ready before its master takes it for online.
+        let begun = async || match on_master.call(&failover).await {
+            Ok(_) => Ok(true),
+            Err(error) if error.to_string().contains("replica is not online") => Ok(false),
+            Err(error) => Err(error).with_context(|| format!("FAILOVER on {master}")),
+        };
+        ensure!(
+            poll(timeout, begun).await?,
+            "{master} does not have {target} online after {timeout:?}; nothing was changed"
+        );
     }
 
     let over = async || {

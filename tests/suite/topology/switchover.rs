@@ -254,3 +254,18 @@ fn a_dc_that_cannot_be_asked_may_be_the_primary() {
     forced.assert_code(0).assert_says("FAILOVER");
     assert!(c.is_master() && !a.is_master());
 }
+
+#[test]
+fn it_waits_for_a_replica_that_has_only_just_synced() {
+    // This master notices only once a second that a full sync has ended.
+    let master = Redis::builder().config("hz 1\ndynamic-hz no").start();
+    let replica = Redis::start();
+    let proxy = Proxy::new(&split_yaml(
+        "b",
+        &[("a", master.yaml()), ("b", replica.yaml())],
+    ));
+    replica.ok(["REPLICAOF", "127.0.0.1", &master.port().to_string()]);
+    replica.wait_until_linked();
+    proxy.cli("switchover --to b").assert_code(0);
+    assert!(replica.is_master());
+}
