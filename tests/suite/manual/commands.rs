@@ -75,7 +75,7 @@ fn check_command(words: &[&str]) -> Checked {
         return check_variable(variable).and_then(|()| check_command(args));
     }
     match program {
-        "sudo" => check_command(args),
+        "sudo" | "export" => check_command(args),
         "twinspan" => check_twinspan(args),
         "cargo" => check_cargo(args),
         "redis-cli" | "redis-benchmark" => {
@@ -105,7 +105,7 @@ fn check_cargo(args: &[&str]) -> Checked {
     let mut parts = args.splitn(2, |arg| *arg == "--");
     let (own, passed_on) = (parts.next().unwrap(), parts.next().unwrap_or_default());
     let filters = match own {
-        ["install", ..] => &[],
+        ["install" | "build", ..] => &[],
         ["test", "--test", "suite", filters @ ..] | ["test", filters @ ..] => filters,
         _ => return Err("this test has no check for that subcommand".into()),
     };
