@@ -16,6 +16,7 @@ mod rights;
 mod status;
 mod stream;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -209,6 +210,14 @@ impl Capture {
     /// Some DC's registry now has this source.
     pub fn announced(&self) {
         self.shared.announced.cancel();
+    }
+
+    /// The DCs whose replication streams [`Self::settled`] waits for.
+    pub fn followed_dcs(&self) -> BTreeSet<String> {
+        match &self.source {
+            Source::Replies(_) => BTreeSet::new(),
+            Source::Stream(capture) => capture.followed_dcs(),
+        }
     }
 
     pub fn status(&self) -> CaptureStatus {

@@ -35,6 +35,11 @@ fn trail() -> Vec<u8> {
 #[test]
 fn json_of_the_first_format_can_be_read() {
     assert_eq!(fixture::<Presence>("source").trailed.unwrap().items, 7);
+    assert!(
+        fixture::<Presence>("source-after-a-fallback")
+            .follows
+            .contains("b")
+    );
     let suspect: Suspect = fixture("suspect");
     assert_eq!(
         suspect.evidence.spans[0].marks,

@@ -1,6 +1,6 @@
 //! The sources that may hold undelivered writes. Each keeps an entry up to date in every DC.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,9 @@ pub struct Presence {
     pub host: String,
     /// The DC where its clients' writes run.
     pub writes_to: String,
+    /// The DCs whose replication streams it follows. It stays with those that it once wrote to.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub follows: BTreeSet<String>,
     /// The DCs that it ships to.
     pub links: Vec<String>,
     /// When this was written, in milliseconds since the Unix epoch.
@@ -79,11 +82,14 @@ impl Registry {
         newest
     }
 
-    /// The DCs that no source runs in or writes to.
+    /// The DCs that no source runs in, writes to or follows.
     pub fn unattended(&self) -> Vec<String> {
         let sources = self.newest();
         let attends = |source: &Presence, dc: &String| {
-            !source.left && [&source.dc, &source.writes_to].contains(&dc)
+            let mut dcs = [&source.dc, &source.writes_to]
+                .into_iter()
+                .chain(&source.follows);
+            !source.left && dcs.any(|it| it == dc)
         };
         let unattended = |dc: &&String| !sources.values().any(|source| attends(source, dc));
         self.0.keys().filter(unattended).cloned().collect()

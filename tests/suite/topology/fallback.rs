@@ -13,13 +13,15 @@ struct Fallback {
 
 impl Fallback {
     fn start() -> Self {
+        Self::capturing_by(&capture())
+    }
+
+    fn capturing_by(capture: &str) -> Self {
         let (a, b) = (Redis::start(), Redis::start());
         let to_a = Relay::to(&a.addr());
         let dcs = [("a", to_a.yaml()), ("b", b.yaml())];
-        let overrides = format!(
-            "{{ mode: dual-write, dual_write: {{ fallback: true, capture: {} }} }}",
-            capture()
-        );
+        let overrides =
+            format!("{{ mode: dual-write, dual_write: {{ fallback: true, capture: {capture} }} }}");
         let yaml = merge_yaml(&split_yaml("a", &dcs), &overrides);
         let proxies = [(); 2].map(|()| Proxy::start(&yaml));
         let fallback = Self {
@@ -105,4 +107,25 @@ fn a_dc_that_comes_back_empty_gets_no_writes_until_it_is_synced() {
     load.assert_flawless(|read| dcs.a.ok(read));
     assert_converges(&dcs.a, &dcs.b);
     assert_eq!(dcs.a.ok("GET old"), "1");
+}
+
+#[test]
+fn keys_can_be_copied_while_the_stream_of_a_former_fallback_is_still_captured() {
+    let dcs = Fallback::capturing_by("replication");
+    dcs.to_a.cut();
+    dcs.wait_for_write_dc("b");
+    dcs.proxies[0].ok("SET away 1");
+    dcs.to_a.heal();
+    dcs.wait_for_write_dc("a");
+    // Capture leaves out a transaction that begins with one of Twinspan's keys.
+    let planted = ["MULTI", "SET __twinspan:planted 1", "SET away 2", "EXEC"];
+    dcs.a.client().pipeline(planted);
+    // The reconciler acts on what the proxies last said of themselves.
+    eventually("both have reported", || {
+        let sources = dcs.a.ok("HVALS __twinspan:{reconcile}:sources").texts();
+        sources.iter().all(|it| it.contains(r#""writes_to":"a""#))
+    });
+    dcs.proxies[0].cli("sync --from a --to b").assert_code(0);
+    assert_eq!(dcs.b.ok("GET away"), "2");
+    assert_eq!(dcs.a.ok("GET away"), "2");
 }

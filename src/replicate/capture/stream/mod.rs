@@ -24,7 +24,7 @@ mod supervisor;
 mod timeline;
 mod units;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -246,6 +246,11 @@ impl StreamCapture {
 
     pub fn shared_until(&self) -> Position {
         *self.shared_until.lock()
+    }
+
+    pub fn followed_dcs(&self) -> BTreeSet<String> {
+        let posts = self.posts.read();
+        posts.values().map(|post| post.node.dc.clone()).collect()
     }
 
     pub fn is_ready(&self) -> bool {

@@ -144,6 +144,7 @@ impl Courier {
             dc: self.context.settings().local_dc.clone(),
             host: self.context.host.clone(),
             writes_to,
+            follows: self.context.capture.followed_dcs(),
             links: self.context.links(),
             seen: unix_ms(),
             delivered: delivered.unwrap_or(self.delivered),
