@@ -1,5 +1,6 @@
 //! Several DCs at once: looking at keys in all of them, and waiting for writes in flight.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,8 +39,8 @@ pub struct Sites {
     pub ignore_silent: bool,
     silent_after: Duration,
     captures_streams: bool,
-    /// The DCs in which the last barrier found no proxy.
-    unattended: Vec<String>,
+    /// The DCs that had no proxy at some time during the last barrier.
+    unattended: BTreeSet<String>,
 }
 
 /// What two looks at a key, with a barrier between them, have shown.
@@ -84,7 +85,7 @@ impl Sites {
             ignore_silent: false,
             silent_after: settings.dual_write.reconcile.silent_after,
             captures_streams: settings.dual_write.capture == CaptureMode::Replication,
-            unattended: Vec::new(),
+            unattended: BTreeSet::new(),
         }
     }
 
@@ -190,7 +191,7 @@ impl Sites {
     /// their trails.
     pub async fn barrier(&mut self) -> Result<()> {
         let start = Instant::now();
-        let mut barrier = Barrier::default();
+        let (mut barrier, mut unattended) = (Barrier::default(), BTreeSet::new());
         loop {
             let mut reads = Vec::new();
             for store in &mut self.stores {
@@ -198,6 +199,7 @@ impl Sites {
             }
             let entries = try_join_all(reads).await?;
             let registry = Registry(self.names().into_iter().zip(entries).collect());
+            unattended.extend(registry.unattended());
             let (silent, active): (Vec<_>, Vec<_>) = (barrier.awaited(&registry).into_iter())
                 .partition(|delivery| delivery.presence.is_silent(unix_ms(), self.silent_after));
             // A source whose clock is behind seems silent, so it gets a moment to show otherwise.
@@ -205,7 +207,7 @@ impl Sites {
             let gone = silent.first().filter(|_| !self.ignore_silent);
             match (gone, active.first()) {
                 (None, None) => {
-                    self.unattended = registry.unattended();
+                    self.unattended = unattended;
                     return Ok(());
                 }
                 (Some(gone), _) if waited > Duration::from_secs(2) => {

@@ -63,6 +63,8 @@ pub struct StreamCapture {
     runtime: Handle,
     /// By node id.
     posts: RwLock<HashMap<u32, Arc<Post>>>,
+    /// A DC that no longer takes this proxy's writes stays, since its last ones may be uncaptured.
+    followed: Mutex<BTreeSet<String>>,
     /// The last claim known, by DC and replication id. It outlasts a flush or a restart of Redis.
     memory: Mutex<BTreeMap<(String, String), Claim>>,
     copies: Copies,
@@ -83,6 +85,7 @@ impl StreamCapture {
             shared,
             runtime: Handle::current(),
             posts: RwLock::default(),
+            followed: Mutex::default(),
             memory: Mutex::default(),
             copies: Copies::default(),
             departures: Departures::default(),
@@ -162,6 +165,7 @@ impl StreamCapture {
         let mut claims: BTreeMap<_, _> = remembered
             .map(|((_, id), claim)| (id.clone(), claim.clone()))
             .collect();
+        claims.retain(|id, _| !stored.has_disowned(id));
         for (id, claim) in stored.claims() {
             if claim.holder != me || claims.get(id).is_none_or(|known| known.holder != me) {
                 claims.insert(id.to_owned(), claim);
@@ -198,9 +202,10 @@ impl StreamCapture {
     pub async fn catch_up(&self) {
         loop {
             let version = self.shared.topology.version();
+            let is_whole = |dc: &String| self.follows_all_of(dc);
+            let was_ready = self.is_ready() && self.followed_dcs().iter().all(is_whole);
             let posts = self.all_posts();
             let all = join_all(posts.iter().map(|post| self.catch_up_with(post)));
-            let was_ready = self.is_ready();
             if all.await.into_iter().all(|caught_up| caught_up) && was_ready {
                 return;
             }
@@ -249,8 +254,10 @@ impl StreamCapture {
     }
 
     pub fn followed_dcs(&self) -> BTreeSet<String> {
-        let posts = self.posts.read();
-        posts.values().map(|post| post.node.dc.clone()).collect()
+        let routes = self.shared.topology.routes();
+        let mut followed = self.followed.lock().clone();
+        followed.retain(|dc| routes.deployments.contains_key(dc));
+        followed
     }
 
     pub fn is_ready(&self) -> bool {

@@ -32,6 +32,11 @@ pub struct Store<'a> {
 pub struct Stored(BTreeMap<String, Vec<u8>>);
 
 impl Stored {
+    /// Whether keys were copied while nobody captured this stream, so that it must not be resumed.
+    pub fn has_disowned(&self, id: &str) -> bool {
+        !self.0.contains_key(id) && self.0.contains_key(&format!("-{id}"))
+    }
+
     pub fn claims(&self) -> impl Iterator<Item = (&str, Claim)> {
         let fields = self.0.iter();
         fields.filter_map(|(id, json)| Some((id.as_str(), serde_json::from_slice(json).ok()?)))

@@ -1,6 +1,5 @@
 //! Keeps a follower on every master that takes writes, and tells topology what has been delivered.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -10,11 +9,11 @@ use crate::topology::{LinkProgress, Node, Routes, Shard};
 
 pub async fn run(capture: Arc<StreamCapture>) {
     let topology = &capture.shared.topology;
-    // A DC that no longer takes this proxy's writes stays, since its last ones may be uncaptured.
-    let mut written = BTreeSet::from([capture.shared.live.borrow().local_dc.clone()]);
+    let local_dc = capture.shared.live.borrow().local_dc.clone();
+    capture.followed.lock().insert(local_dc);
     loop {
         let routes = topology.routes();
-        written.insert(routes.write_dc.clone());
+        capture.followed.lock().insert(routes.write_dc.clone());
         capture.posts.write().retain(|_, post| {
             let is_replaced = is_replaced(&post.node, &routes);
             if is_replaced {
@@ -24,7 +23,8 @@ pub async fn run(capture: Arc<StreamCapture>) {
         });
         // Lets the followers that were stopped leave their progress for their successors.
         tokio::task::yield_now().await;
-        let deployments = written.iter().filter_map(|dc| routes.deployments.get(dc));
+        let followed = capture.followed_dcs();
+        let deployments = followed.iter().filter_map(|dc| routes.deployments.get(dc));
         for shard in deployments.flat_map(|deployment| &deployment.shards) {
             if let Ok(primary) = &shard.primary {
                 capture.post(primary);
