@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use super::history::{Append, Event, History, Incident, Item, Told};
 use super::plan::{Mode, Plan, Trouble, dc_name};
@@ -225,7 +225,12 @@ impl Checker<'_> {
                 || self.primary_was_away(read.dc, &read.span);
             if read.seen != Some(read.expected) && !is_excused {
                 let (dc, expected, seen) = (dc_name(read.dc), read.expected, read.seen);
-                (self.violations).push(format!("stale read in {dc}: {seen:?} after {expected}"));
+                // For looking it up in the proxies' logs.
+                let time = (SystemTime::now() - read.span.end.elapsed()).duration_since(UNIX_EPOCH);
+                (self.violations).push(format!(
+                    "stale read in {dc}: {seen:?} after {expected}, at Unix time {:.3?}",
+                    time.unwrap()
+                ));
             }
         }
     }
